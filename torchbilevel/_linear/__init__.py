@@ -1,0 +1,1 @@
+"""Linear solvers: each takes a matrix-vector product and a right-hand side."""

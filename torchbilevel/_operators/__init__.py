@@ -1,0 +1,1 @@
+"""Linear operators on images, each with its adjoint."""

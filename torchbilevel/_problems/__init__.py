@@ -1,0 +1,1 @@
+"""Inner problems: the energies whose minimisers are the restored images."""

@@ -1,0 +1,1 @@
+"""Inner, adjoint and outer steps: pure functions from state to state."""

@@ -1,0 +1,1 @@
+"""The single loop, and what it needs to run on datasets."""
