@@ -1,0 +1,87 @@
+"""Whole steps fused by ``torch.compile``.
+
+Dynamo cannot follow ``torch.autograd.grad`` through a user's energy. So a step is first run once under
+``make_fx``, which records it, derivatives included, as one flat graph; that graph is what gets compiled.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+# Both are rough, and only their ratio to the work ahead matters (two cores, empty compile cache).
+FIRST_COMPILE_SECONDS = 20.0
+NEXT_COMPILE_SECONDS = 6.0
+
+_reported: set[str] = set()
+
+
+def _report(error: Exception) -> None:
+    lines = str(error).strip().splitlines()
+    reason = f"{type(error).__name__}: {lines[0][:200] if lines else ''}"
+    if reason not in _reported:
+        _reported.add(reason)
+        message = f"The step could not be compiled and runs eagerly: the same answer, more slowly ({reason})"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+class Fused:
+    """``step``, compiled once for each layout of its arguments.
+
+    ``step`` is a pure function of nested tuples of tensors (and ``None``). Tensors that it closes over, such
+    as a module's parameters, are followed through changes in place; Python numbers are fixed when it is
+    traced. If it cannot be traced or compiled, it runs as it is, after one warning.
+    """
+
+    def __init__(self, step: Callable[..., Any]) -> None:
+        self.step = step
+        self.failed = False
+        self._graphs: dict[Any, tuple[Callable[..., Any], Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.failed:
+            return self.step(*arguments)
+        leaves, structure = pytree.tree_flatten(arguments)
+        key = tuple((x.shape, x.dtype, x.device) if isinstance(x, Tensor) else x for x in leaves)
+        leaves = [x.contiguous() if isinstance(x, Tensor) else x for x in leaves]
+        with torch.no_grad():
+            if key in self._graphs:
+                graph, result_structure = self._graphs[key]
+                return pytree.tree_unflatten(graph(*leaves), result_structure)
+            try:
+                with warnings.catch_warnings():
+                    # The compiler's remarks on its own internals are nothing that a user can act on.
+                    warnings.simplefilter("ignore")
+                    graph, result_structure = self._build(leaves, structure)
+                    result = pytree.tree_unflatten(graph(*leaves), result_structure)
+            except Exception as error:
+                self.failed = True
+                # A fault in the step itself surfaces here, in its own words.
+                result = self.step(*arguments)
+                _report(error)
+                return result
+        self._graphs[key] = graph, result_structure
+        return result
+
+    def _build(self, leaves: list[Any], structure: Any) -> tuple[Callable[..., Any], Any]:
+        from torch.fx.experimental.proxy_tensor import make_fx
+
+        result_structure = None
+
+        def flat_step(*inputs: Any) -> list[Any]:
+            nonlocal result_structure
+            outputs, result_structure = pytree.tree_flatten(
+                self.step(*pytree.tree_unflatten(inputs, structure))
+            )
+            return outputs
+
+        # Two arguments that are one tensor now need not be so at the next call.
+        graph = make_fx(flat_step)(*(x.clone() if isinstance(x, Tensor) else x for x in leaves))
+        if any(node.target is torch.ops.aten._local_scalar_dense.default for node in graph.graph.nodes):
+            raise RuntimeError("it reads a tensor's value in Python")
+        graph.graph.eliminate_dead_code()
+        graph.recompile()
+        return torch.compile(graph, fullgraph=True, dynamic=False), result_structure
