@@ -1,0 +1,55 @@
+"""A PDE-constrained problem, with its objective and gradient from exact solves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbilevel._errors import InputError
+from torchbilevel.pde._equation import PDE, factorise
+from torchbilevel.primaldual._functions import Convex, Quadratic, check_function
+from torchbilevel.primaldual._terms import Point, Term, pull_back
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """``min loss(u) + penalty(x) + Σ terms`` over the control x, where u solves ``pde``.
+
+    The control is a tuple of tensors. ``penalty`` applies to each of them, and a term's operator, which must
+    be linear, takes them as its arguments. In the paper ``loss`` is Q, ``penalty`` is F, and a term is G∘K.
+    """
+
+    pde: PDE
+    loss: Callable[[Tensor], Tensor]
+    penalty: Convex = Quadratic(0.0)  # noqa: RUF009
+    terms: Sequence[Term] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pde, PDE):
+            raise InputError(f"pde must be an instance of a subclass of PDE; got {self.pde!r}")
+        check_function("penalty", self.penalty)
+
+    @torch.no_grad()
+    def objective(self, *control: Tensor) -> Tensor:
+        """The whole objective, with the PDE solved exactly."""
+        values = [self.penalty(part) for part in control]
+        values += [term.function(term.operator(*control)) for term in self.terms]
+        return sum(values, self.loss(self.pde.solve(*control)))
+
+    @torch.no_grad()
+    def gradient(self, *control: Tensor) -> Point:
+        """The gradient of ``loss`` alone in each part of the control, from the exact adjoint PDE."""
+        return self.pde.gradient(*solve_both(self, control), *control)
+
+
+def adjoint_source(problem: Problem, u: Tensor) -> Tensor:
+    return -pull_back(problem.loss, (u,))[1][0]
+
+
+def solve_both(problem: Problem, control: Point) -> tuple[Tensor, Tensor]:
+    """The state and the adjoint state, from one factorisation."""
+    source = problem.pde.source(*control)
+    solve = factorise(problem.pde, source, control)
+    u = solve(source, False)
+    return u, solve(adjoint_source(problem, u), True)
