@@ -1,0 +1,152 @@
+"""Simulated measurements. A degradation is any callable `(image, generator) -> image`.
+
+Random numbers are drawn on the CPU, so that a seed means the same on every device.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Generator, Tensor
+from torch.utils.data import Dataset
+
+from torchbilevel._errors import InputError
+from torchbilevel._operators.blur import check_kernel, convolve
+from torchbilevel.data._raster import UNIT_SCALE_LIMIT
+
+Degradation = Callable[[Tensor, Generator], Tensor]
+
+
+@dataclass(frozen=True)
+class GaussianNoise:
+    """Add white Gaussian noise of standard deviation `std`, in the image's units. Nothing is clipped."""
+
+    std: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.std < math.inf:
+            raise InputError(f"the noise level must be a finite number, zero or more, not {self.std}")
+
+    def __call__(self, image: Tensor, generator: Generator | None = None) -> Tensor:
+        if self.std > 1 and image.abs().max() <= UNIT_SCALE_LIMIT:
+            raise InputError(
+                f"a noise level of {self.std:g} would drown images in [0, 1]; "
+                f"for {self.std:g} out of 255, use {self.std / 255:.3g}"
+            )
+        return image + self.std * torch.randn(image.shape, generator=generator, device="cpu").to(image)
+
+
+@dataclass(frozen=True)
+class PoissonNoise:
+    """Count photons: `Poisson(peak * image) / peak`. A negative value counts as zero."""
+
+    peak: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.peak < math.inf:
+            raise InputError(f"the peak photon count must be a finite positive number, not {self.peak}")
+
+    def __call__(self, image: Tensor, generator: Generator | None = None) -> Tensor:
+        rate = self.peak * image.to("cpu", torch.float64).clamp(min=0)
+        return (torch.poisson(rate, generator) / self.peak).to(image)
+
+
+@dataclass(frozen=True)
+class ImpulseNoise:
+    """Salt and pepper: replace each value, with probability `fraction`, by 0 or 1 with equal chance."""
+
+    fraction: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.fraction <= 1:
+            raise InputError(f"the fraction of impulses must be from 0 to 1, not {self.fraction}")
+
+    def __call__(self, image: Tensor, generator: Generator | None = None) -> Tensor:
+        if image.mean() > UNIT_SCALE_LIMIT:
+            raise InputError("impulses are 0 and 1, so the image must be in [0, 1]; rescale it")
+        draw = torch.rand(image.shape, generator=generator, device="cpu").to(image.device)
+        return torch.where(draw < self.fraction, (draw < self.fraction / 2).to(image.dtype), image)
+
+
+class KernelBlur:
+    """Convolve with a 2-D `kernel`, whose centre is index `size // 2`, keeping the image's size.
+
+    With `rotation`, the image is turned clockwise by that many degrees, blurred and turned back, so that no
+    kernel explains the result exactly. Suonperä and Valkonen (arXiv:2205.04862, section 4.2) use 1 degree.
+    """
+
+    def __init__(
+        self, kernel: Tensor, *, boundary: Literal["reflect", "periodic"] = "reflect", rotation: float = 0.0
+    ) -> None:
+        self.kernel = torch.as_tensor(kernel).detach().clone()
+        check_kernel(self.kernel)
+        if boundary not in ("reflect", "periodic"):
+            raise InputError(f"the blur's boundary must be 'reflect' or 'periodic', not {boundary!r}")
+        if not math.isfinite(rotation):
+            raise InputError(f"the rotation must be a finite number of degrees, not {rotation}")
+        self.boundary = boundary
+        self.rotation = rotation
+
+    def __call__(self, image: Tensor, generator: Generator | None = None) -> Tensor:
+        return _rotate(convolve(_rotate(image, self.rotation), self.kernel, self.boundary), -self.rotation)
+
+
+def _rotate(image: Tensor, degrees: float) -> Tensor:
+    """Turn clockwise about the centre, bilinearly. torchvision's rotation would leave black corners."""
+    if degrees == 0:
+        return image
+    height, width = image.shape[-2:]
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    matrix = image.new_tensor([[[cos, sin * height / width, 0], [-sin * width / height, cos, 0]]])
+    planes = image.reshape(1, -1, height, width)
+    grid = F.affine_grid(matrix, list(planes.shape), align_corners=False)
+    return F.grid_sample(planes, grid, padding_mode="reflection", align_corners=False).reshape(image.shape)
+
+
+class Degraded(Dataset[tuple[Tensor, Tensor]]):
+    """`(measured, clean)` pairs, made by applying `degradations` in order to a dataset of clean images.
+
+    Each item has its own random stream, which depends only on `seed` and its index: the noise is the same
+    in every epoch and every worker. `names` and `paths` are those of `dataset`.
+    """
+
+    def __init__(self, dataset: Any, *degradations: Degradation, seed: int = 0) -> None:
+        if not degradations or not all(map(callable, degradations)):
+            raise InputError("give one or more degradations, as in Degraded(images, GaussianNoise(0.1))")
+        if len(dataset) == 0:
+            raise InputError("the dataset is empty")
+        self.dataset = dataset
+        self.degradations = degradations
+        self.seed = seed
+        # A noise level or a kernel that does not suit the images is reported now, not from a worker.
+        self[0]
+
+    @property
+    def names(self) -> list[str]:
+        return getattr(self.dataset, "names", None) or [str(index) for index in range(len(self))]
+
+    @property
+    def paths(self) -> Any:
+        return self.dataset.paths
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        index = range(len(self))[index]
+        clean = self.dataset[index]
+        if not isinstance(clean, Tensor) or not clean.is_floating_point():
+            found = clean.dtype if isinstance(clean, Tensor) else type(clean).__name__
+            raise InputError(f"a clean image must be one floating-point tensor; item {index} is {found}")
+        # With seed + index, neighbouring seeds would share all but one of their streams.
+        (state,) = np.random.SeedSequence(self.seed % 2**64, spawn_key=(index,)).generate_state(1)
+        generator = Generator().manual_seed(int(state))
+        # A user's own degradation may work in place.
+        measured = clean.clone()
+        for degradation in self.degradations:
+            measured = degradation(measured, generator)
+        return measured, clean
