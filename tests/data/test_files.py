@@ -88,6 +88,7 @@ def test_another_decoder_reads_our_16_bit_png(tmp_path, channels):
         *((suffix, bool, 1, False) for suffix in (".png", ".tif", ".bmp", ".npy")),
         (".webp", np.uint8, 3, True),
         (".bmp", np.uint8, 3, False),
+        (".bmp", np.uint8, 3, True),
         (".npy", np.float16, 5, False),
     ],
 )
@@ -110,6 +111,14 @@ def test_copying_by_tiles_keeps_type_channels_alpha_and_profile(tmp_path, suffix
     np.testing.assert_array_equal(result.interleaved(), original.interleaved(), strict=True)
     assert result.shape == (channels, 10, 13)
     assert result.icc_profile == profile
+
+
+def test_another_decoder_sees_the_alpha_of_our_bmp(tmp_path):
+    cv2 = pytest.importorskip("cv2")
+    samples = noise(5, 7, 4)
+    write_raster(tmp_path / "x.bmp", Raster(samples[..., :3], samples[..., 3]))
+    found = cv2.imread(str(tmp_path / "x.bmp"), cv2.IMREAD_UNCHANGED)
+    np.testing.assert_array_equal(found[..., [2, 1, 0, 3]], samples)
 
 
 def test_an_image_of_several_bands_is_written_whole(tmp_path):
@@ -267,4 +276,22 @@ def test_a_refused_write_leaves_the_old_file(tmp_path, name, image, bits, messag
     (tmp_path / name).write_bytes(b"old")
     with pytest.raises(InputError, match=message):
         write_image(tmp_path / name, image, bits=bits)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".bmp", ".webp", ".npy"])
+@pytest.mark.parametrize("missing", [1, 5000])
+def test_running_out_of_room_is_an_error_that_leaves_the_old_file(tmp_path, suffix, missing):
+    resource = pytest.importorskip("resource")
+    path, image = tmp_path / f"x{suffix}", torch.rand(3, 70, 70)
+    write_image(path, image)
+    room = path.stat().st_size - missing
+    path.write_bytes(b"old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(OSError, match=rf"too large.*x\{suffix}"):
+            write_image(path, image)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

@@ -1,19 +1,21 @@
 """Read and write image files: the choice of format, and the checks that all formats share."""
 
+import io
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from PIL.BmpImagePlugin import BmpImageFile
+from PIL.Image import DecompressionBombError
 from PIL.JpegImagePlugin import JpegImageFile
 from PIL.WebPImagePlugin import WebPImageFile
 from torch import Tensor
 
 from torchbilevel._atomic import atomic_write
 from torchbilevel._errors import FileFormatError, InputError
-from torchbilevel.data._formats import npy, pillow, png
+from torchbilevel.data._formats import bmp, npy, pillow, png
 from torchbilevel.data._raster import UNIT_SCALE_LIMIT, Raster, bands
 
 StrPath = str | os.PathLike[str]
@@ -42,6 +44,22 @@ FORMATS = {
     ".npy": _Format("NPY", _ARRAY_TYPES, alpha=False, any_channels=True),
 }
 _TYPE_OF_BITS = {1: "bool", 8: "uint8", 16: "uint16", 32: "float32"}
+
+
+class _CheckedWriter(io.RawIOBase):
+    """A file without a descriptor, so that every byte goes through Python's `write`.
+
+    Given a descriptor, Pillow and NumPy write to it from C, and miss a disk that fills in the last block.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def write(self, data: Any) -> int:
+        return self._file.write(data)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
 
 
 def read_image(path: StrPath) -> Tensor:
@@ -94,6 +112,8 @@ def read_raster(path: StrPath) -> Raster:
             raster = _decode(file)
         except FileFormatError as error:
             raise FileFormatError(f"{path}: {error}") from None
+        except DecompressionBombError as error:  # Pillow applies its own limit to WebP and TIFF.
+            raise FileFormatError(f"{path}: too large for Pillow ({error})") from error
         except MemoryError:
             raise
         except Exception as error:  # Decoders answer damage with a dozen unrelated exception types.
@@ -111,7 +131,8 @@ def write_raster(path: StrPath, raster: Raster) -> None:
     """Write atomically in the format that the extension names, which must be able to hold the raster."""
     check_format(path, raster)
     name = _format(path).name
-    with atomic_write(path) as file:
+    with atomic_write(path) as target:
+        file = cast(BinaryIO, _CheckedWriter(target))
         if name == "NPY":
             npy.write(file, raster)
         elif name == "PNG":
@@ -120,6 +141,8 @@ def write_raster(path: StrPath, raster: Raster) -> None:
             from torchbilevel.data._formats import tiff
 
             tiff.write(file, raster)
+        elif name == "BMP":
+            bmp.write(file, raster)
         else:
             pillow.write(file, raster, name)
 
