@@ -19,14 +19,19 @@ def jacobi(matvec: Matvec, b: Tensor, x: Tensor, diagonal: Tensor) -> Tensor:
     return x + (b - matvec(x)) / diagonal
 
 
+def chessboard(x: Tensor) -> Tensor:
+    """True at the red pixels."""
+    rows, columns = (torch.arange(n, device=x.device) % 2 for n in x.shape[-2:])
+    return rows[:, None] == columns
+
+
 def gauss_seidel(matvec: Matvec, b: Tensor, x: Tensor, diagonal: Tensor) -> Tensor:
     """One Gauss–Seidel sweep (Example 4.10): the red pixels of a chessboard, then the black ones.
 
     This is Gauss–Seidel proper when A couples a pixel to its four neighbours only. Pixels of one colour that
     are coupled (by a wider stencil, or across an odd periodic edge) take a Jacobi sweep among themselves.
     """
-    rows, columns = (torch.arange(n, device=x.device) % 2 for n in x.shape[-2:])
-    red = rows[:, None] == columns
+    red = chessboard(x)
     x = torch.where(red, jacobi(matvec, b, x, diagonal), x)
     return torch.where(red, x, jacobi(matvec, b, x, diagonal))
 

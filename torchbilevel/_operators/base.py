@@ -35,6 +35,9 @@ class LinearMap:
         """The restored image, as a linear function of the unknown."""
         return u
 
+    def is_identity(self) -> bool:
+        return type(self) is LinearMap
+
 
 class Operator(nn.Module):
     """A linear forward model: ``operator(image)`` measures an image."""

@@ -1,6 +1,6 @@
 """Convolution with a kernel, by FFT."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import torch
 import torch.nn.functional as F
@@ -56,9 +56,18 @@ class BlurMap(LinearMap):
         self.margin = left, right, up, down = (0, 0, 0, 0) if periodic else margins(kernel.shape)
         height, width = size[0] + up + down, size[1] + left + right
         self.grid = (height, width) if periodic else (_fast_size(height), _fast_size(width))
-        self.spectrum = spectrum(kernel, self.grid)
-        self.bound = torch.view_as_real(self.spectrum.detach()).square().sum(-1)
-        self.learnable = kernel.requires_grad
+        self.kernel, self.learnable = kernel, kernel.requires_grad
+
+    @cached_property
+    def spectrum(self) -> Tensor:
+        # Its first use may come under no_grad, and a later one may need the graph.
+        with torch.enable_grad():
+            return spectrum(self.kernel, self.grid)
+
+    @cached_property
+    def bound(self) -> Tensor:  # type: ignore[override]
+        values = self.spectrum.detach()
+        return values.real.square() + values.imag.square()
 
     def __call__(self, u: Tensor) -> Tensor:
         return self.output(fourier_multiply(u, self.spectrum, self.grid))

@@ -6,7 +6,9 @@ A transform maps an image to a tuple of images, one per direction. Tuples, not a
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -74,3 +76,39 @@ class Hessian:
     def adjoint(self, y: Field) -> Tensor:
         mixed = difference_adjoint(difference_adjoint(y[2], -1, self.boundary), -2, self.boundary)
         return self._second(y[0], -2) + self._second(y[1], -1) + math.sqrt(2) * mixed
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The image itself, as a field of one direction."""
+
+    squared_norm = 1.0
+
+    def __call__(self, u: Tensor) -> Field:
+        return (u,)
+
+    def adjoint(self, y: Field) -> Tensor:
+        return y[0]
+
+
+class Transform(Protocol):
+    """A fixed linear map K from an image to a field, with an upper bound on ‖K‖²."""
+
+    @property
+    def squared_norm(self) -> float: ...
+
+    def __call__(self, u: Tensor) -> Field: ...
+
+    def adjoint(self, y: Field) -> Tensor: ...
+
+
+def fourier_bound(transform: Transform, grid: tuple[int, int], like: Tensor) -> Tensor | float:
+    """An upper bound on KᵀK for each frequency of ``rfft2``; far below ‖K‖² at the low ones."""
+    if not isinstance(transform, Gradient | Hessian):
+        return transform.squared_norm
+    rows = torch.fft.fftfreq(grid[0], dtype=like.dtype, device=like.device)[:, None]
+    columns = torch.fft.rfftfreq(grid[1], dtype=like.dtype, device=like.device)
+    laplacian = 4 * (math.pi * rows).sin().square() + 4 * (math.pi * columns).sin().square()
+    # What a boundary adds to the Neumann differences: an edge pixel's square, or a difference of two.
+    edges = {"neumann": 0, "dirichlet": 2, "periodic": 0 if like.shape[-2:] == grid else 4}[transform.boundary]
+    return (laplacian + edges) * (transform.squared_norm / Gradient.squared_norm)

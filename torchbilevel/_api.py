@@ -1,0 +1,62 @@
+"""The names of ``torchbilevel``. Each is a promise, so there are as few as will do."""
+
+from torchbilevel._errors import ConvergenceWarning, DivergenceError, FileFormatError, InputError
+from torchbilevel._operators.blur import Blur
+from torchbilevel._operators.generic import LinearOperator
+from torchbilevel._operators.kernels import FreeKernel, RingKernel
+from torchbilevel._operators.sampling import Downsample, FourierSampling, Mask
+from torchbilevel._penalties import Box, NonNegative, NonNegativeL1, Penalty, Simplex, SumPenalty, TVPenalty
+from torchbilevel._problems.base import InnerProblem
+from torchbilevel._problems.potentials import Potential
+from torchbilevel._problems.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
+from torchbilevel._problems.split import Split, Term
+from torchbilevel._problems.variational import Deconvolution, SmoothL1, TVDenoising, VariationalModel
+from torchbilevel._steps.methods import AID, FEFB, FIFB, Automatic, Implicit
+from torchbilevel._training.fit import fit
+from torchbilevel._training.layer import SingleLoop
+from torchbilevel._training.result import Record, Result
+from torchbilevel.data import read_image, write_image
+
+__all__ = [
+    "AID",
+    "Automatic",
+    "Blur",
+    "Box",
+    "ConvergenceWarning",
+    "Deconvolution",
+    "DivergenceError",
+    "Downsample",
+    "FEFB",
+    "FIFB",
+    "FileFormatError",
+    "FourierSampling",
+    "FreeKernel",
+    "Implicit",
+    "InnerProblem",
+    "InputError",
+    "LinearOperator",
+    "Mask",
+    "NonNegative",
+    "NonNegativeL1",
+    "Penalty",
+    "Potential",
+    "Record",
+    "Regularizer",
+    "Result",
+    "RingKernel",
+    "SecondOrderTV",
+    "Simplex",
+    "SingleLoop",
+    "SmoothL1",
+    "Split",
+    "SumPenalty",
+    "TV",
+    "TVDenoising",
+    "TVPenalty",
+    "Term",
+    "Tikhonov",
+    "VariationalModel",
+    "fit",
+    "read_image",
+    "write_image",
+]

@@ -1,0 +1,78 @@
+"""Blur kernels that can be learned. Calling one gives the 2-D kernel."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchbilevel._errors import InputError
+from torchbilevel._operators.blur import check_kernel, kernel_centre
+from torchbilevel._penalties import Penalty, Simplex, SumPenalty
+
+
+class RingKernel(nn.Module):
+    """The 5×5 kernel of Suonperä and Valkonen, as we read it, with their penalty ``sum_penalty·(Σ rings - 1)²``.
+
+    ``rings`` are the total masses of the centre, of its four neighbours, and of the other sixteen pixels
+    without the corners. They may turn negative.
+    """
+
+    basis: Tensor
+
+    def __init__(self, rings: Sequence[float] | Tensor = (0.25, 0.25, 0.5), sum_penalty: float = 1e4) -> None:
+        super().__init__()
+        masses = torch.as_tensor(rings).detach()
+        if masses.shape != (3,) or not masses.isfinite().all():
+            raise InputError(f"a RingKernel takes three finite masses; got {rings}")
+        self.rings = nn.Parameter(masses.clone() if masses.is_floating_point() else masses.float())
+        self.sum_penalty = SumPenalty(sum_penalty).strength
+        offset = (torch.arange(5) - 2).abs()
+        distance = offset[:, None] + offset
+        members = torch.stack([distance == 0, distance == 1, (distance == 2) | (distance == 3)])
+        self.register_buffer("basis", members / members.sum((1, 2), keepdim=True), persistent=False)
+
+    def forward(self) -> Tensor:
+        return (self.rings[:, None, None] * self.basis).sum(0)
+
+    def penalties(self) -> dict[str, Penalty]:
+        return {"rings": SumPenalty(self.sum_penalty)}
+
+
+def _blob(height: int, width: int) -> Tensor:
+    rows, columns = (torch.arange(n) - kernel_centre(n) for n in (height, width))
+    values = 1 / (1 + rows[:, None] ** 2 + columns**2) ** 2
+    return values / values.sum()
+
+
+class FreeKernel(nn.Module):
+    """A kernel whose every entry is learned; the entries are non-negative and sum to 1.
+
+    ``size`` is a side, a ``(height, width)``, or a 2-D tensor to start from. Given only a size, it starts as a
+    small blob, which ``fit`` replaces by the least-squares kernel of the training pairs.
+    """
+
+    def __init__(self, size: int | tuple[int, int] | Tensor) -> None:
+        super().__init__()
+        if isinstance(size, Tensor):
+            check_kernel(size)
+            if (size < 0).any():
+                raise InputError("a FreeKernel cannot start from negative entries")
+            values = size.detach() / size.detach().sum()
+        else:
+            sides = tuple(size) if isinstance(size, Sequence) else (size, size)
+            if len(sides) != 2 or any(int(n) != n or n < 1 for n in sides):
+                raise InputError(f"a kernel's size is a positive integer, or two of them; got {size}")
+            values = _blob(*map(int, sides))
+        self.values = nn.Parameter(values)
+
+    def forward(self) -> Tensor:
+        # Normalising here keeps the kernel valid under any optimiser. Unlike relu, `where` lets an entry
+        # that sits at zero feel its gradient.
+        positive = torch.where(self.values >= 0, self.values, 0)
+        return positive / positive.sum()
+
+    def penalties(self) -> dict[str, Penalty]:
+        return {"values": Simplex()}
+
+    def _is_untrained(self) -> bool:
+        return torch.allclose(self.values, _blob(*self.values.shape).to(self.values))

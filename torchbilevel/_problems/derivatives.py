@@ -1,0 +1,49 @@
+"""Derivatives by autograd, in the few forms that the package needs."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+
+def differentiate(y: Tensor, x: Tensor, v: Tensor | None = None, *, keep_graph: bool = False) -> Tensor:
+    """``vᵀ ∂y/∂x``, which is zero where ``y`` does not depend on ``x``."""
+    if not y.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(y, x, v, retain_graph=True, create_graph=keep_graph, materialize_grads=True)[0]
+
+
+def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradient of ``function(x).sum()``; itself differentiable, unless gradients are switched off."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        x = x if keep_graph and x.requires_grad else x.detach().requires_grad_()
+        return differentiate(function(x).sum(), x, keep_graph=keep_graph)
+
+
+def pull_back(outputs: Sequence[Tensor], inputs: Sequence[Tensor], vectors: Sequence[Tensor]) -> list[Tensor]:
+    """``Σ vectorᵀ ∂output/∂input`` for each input; differentiable in the vectors."""
+    if not outputs:
+        return [torch.zeros_like(x) for x in inputs]
+    keep_graph = any(v.requires_grad for v in vectors)
+    found = torch.autograd.grad(outputs, inputs, vectors, True, keep_graph, allow_unused=True)
+    return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
+
+
+def columns(
+    transpose: Callable[[list[Tensor]], list[Tensor]], like: Sequence[Tensor]
+) -> list[Sequence[Tensor | None]]:
+    """The columns of a Jacobian, one for each entry of each parameter, from its ``transpose``.
+
+    The transpose is linear, so differentiating it once more gives the Jacobian back. This needs no forward-mode
+    rules, which users' own functions often lack. ``None`` stands for zero.
+    """
+    with torch.enable_grad():
+        vectors = [torch.zeros_like(x).requires_grad_() for x in like]
+        entries = [entry for gradient in transpose(vectors) for entry in gradient.reshape(-1).unbind()]
+        return [
+            torch.autograd.grad(entry, vectors, retain_graph=True, allow_unused=True)
+            if entry.requires_grad
+            else [None] * len(vectors)
+            for entry in entries
+        ]

@@ -1,0 +1,121 @@
+"""The outer step for few parameters: a damped, proximal Gauss–Newton step in a trust region."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel._batch import ratio
+from torchbilevel._steps.outer import ROUNDING, Move, Tensors, rms
+from torchbilevel._steps.parameters import Parameters
+from torchbilevel._steps.single import Sums
+
+# The share of the full step that is taken at full pace, and the most that a parameter then moves, relative to
+# its size. A full step overshoots, because p lags behind α.
+_DAMPING = 0.5
+_TRUST = 0.3
+_TINY = 1e-150
+
+
+class Quadratic(NamedTuple):
+    """A metric M, factorised for ADMM, whose penalty ρ is one number for each tensor."""
+
+    inverse: Tensor
+    rho: Tensor
+
+    @staticmethod
+    def of(metric: Tensor, parameters: Parameters) -> "Quadratic":
+        diagonal = metric.diagonal() + _TINY
+        # Parameters can differ in scale by many orders, so invert with a unit diagonal.
+        scale = diagonal.rsqrt()
+        unit = scale[:, None] * metric * scale
+        if all(entry.penalty is None for entry in parameters.entries):
+            rho = 1e-9 * diagonal
+        else:
+            softest = torch.linalg.inv_ex(unit + torch.diag(torch.full_like(scale, 1e-6)))[0].diagonal() / diagonal
+            pairs = zip(diagonal.split(parameters.sizes), softest.split(parameters.sizes), strict=True)
+            rho = parameters.spread([(stiff.mean() / soft.mean()).sqrt() for stiff, soft in pairs])
+        return Quadratic(scale[:, None] * torch.linalg.inv_ex(unit + torch.diag(rho / diagonal))[0] * scale, rho)
+
+    def minimise(
+        self, parameters: Parameters, alpha: Tensor, gradient: Tensor, dual: Tensor, damping: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor]:
+        """``argmin_Δ ⟨gradient, Δ⟩ + ΔᵀMΔ/(2·damping) + R(α + Δ)``, by ADMM from the last ``dual`` ∈ ∂R.
+
+        However few the ``steps``, Δ is zero only at a constrained optimum.
+        """
+        length = damping / self.rho
+        lengths = [piece[0] for piece in length.split(parameters.sizes)]
+        change = torch.zeros_like(alpha)
+        for _ in range(steps):
+            free = self.inverse @ (self.rho * change - damping * (gradient + dual))
+            change = parameters.prox(alpha + free + length * dual, lengths) - alpha
+            dual = dual + (free - change) / length
+        return change, dual
+
+
+def _trusted(change: Tensor, relative: Tensor, speed: Tensor) -> Tensor:
+    # Shortening a feasible step keeps it feasible, which clipping its entries would not.
+    return change * (_TRUST * speed / relative).clamp(max=1).nan_to_num(1)
+
+
+class GaussNewton:
+    """All parameters at once, in the metric p pᵀ of the forward adjoint. That metric is why no σ is needed."""
+
+    most_gain = 2.0
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+
+    def start(self, alpha: Tensor) -> Tensors:
+        return {"influence": torch.zeros_like(alpha), "dual": torch.zeros_like(alpha)}
+
+    def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
+        diagonal, damping, dual = sums.metric.diagonal(), _DAMPING * speed, state["dual"]
+        if self.parameters.count == 1:
+            length = damping / (diagonal + _TINY)
+            change = self.parameters.prox(alpha - length * sums.gradient, [length[0]]) - alpha
+        else:
+            steps = 20 if any(entry.penalty for entry in self.parameters.entries) else 1
+            quadratic = Quadratic.of(sums.metric, self.parameters)
+            change, dual = quadratic.minimise(self.parameters, alpha, sums.gradient, dual, damping, steps)
+        # A parameter at zero has no size of its own; it borrows from the change that would explain the error.
+        influence = torch.maximum(diagonal, 0.95 * state["influence"]) + _TINY
+        borrowed = (sums.misfit / influence).sqrt()
+        size = torch.maximum(alpha.abs(), 0.1 * borrowed)
+        moved = _trusted(change, ratio(change.abs(), size).amax(), speed)
+        yardstick = torch.maximum(alpha.abs(), 0.01 * borrowed) + 1e3 * ROUNDING * (sums.energy / influence).sqrt()
+        return Move(alpha + moved, {"influence": influence, "dual": dual}, ratio(change / damping, yardstick), yardstick)
+
+    def measure(self, relative: Tensor) -> Tensor:
+        return relative.abs().amax()
+
+    def refresh(self, state: Tensors) -> Tensors:
+        return state
+
+
+class ApproximateGaussNewton:
+    """One tensor, in reverse mode, in a metric that ``estimate`` supplies up to a moderate factor."""
+
+    most_gain = 16.0
+
+    def __init__(self, parameters: Parameters, estimate: Callable[[], Tensor]) -> None:
+        self.parameters, self.estimate = parameters, estimate
+
+    def start(self, alpha: Tensor) -> Tensors:
+        return self.refresh({"dual": torch.zeros_like(alpha)})
+
+    def refresh(self, state: Tensors) -> Tensors:
+        return {**state, **Quadratic.of(self.estimate(), self.parameters)._asdict()}
+
+    def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
+        quadratic, damping = Quadratic(state["inverse"], state["rho"]), _DAMPING * speed
+        # The estimate is for the squared loss; a loss with another curvature scales the gradient and R alike.
+        change, dual = quadratic.minimise(self.parameters, alpha, sums.gradient, state["dual"], damping, 4)
+        size = rms(alpha)
+        moved = _trusted(change, rms(change) / size, speed / 4)
+        return Move(alpha + moved, {**state, "dual": dual}, change / (damping * size), size.expand_as(alpha))
+
+    def measure(self, relative: Tensor) -> Tensor:
+        return rms(relative) / 10

@@ -1,0 +1,149 @@
+"""Outer steps that use the hypergradient alone: the paper's forward-backward step, and an adaptive one."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchbilevel._batch import ratio
+from torchbilevel._penalties import ComposedPenalty
+from torchbilevel._steps.outer import ROUNDING, Move, Tensors, rms
+from torchbilevel._steps.parameters import Entry, Parameters
+from torchbilevel._steps.single import Sums
+
+# At full speed, the adaptive step moves a tensor by this share of its size.
+_RATE = 0.03
+_MEMORY = 0.95
+
+
+def _duals(entry: Entry, x: Tensor) -> Tensors:
+    if not isinstance(entry.penalty, ComposedPenalty):
+        return {}
+    field = entry.penalty.transform(x.view(entry.tensor.shape))
+    return {f"{entry.name}.dual{i}": torch.zeros_like(y) for i, y in enumerate(field)}
+
+
+def forward_backward(entry: Entry, x: Tensor, gradient: Tensor, sigma: Tensor, state: Tensors) -> tuple[Tensor, Tensors]:
+    """``prox_σR(α - σ∇)``. If R contains G(Kα), one primal-dual step (Chen, Huang and Zhang's PDFP) stands in."""
+    penalty = entry.penalty
+    if not isinstance(penalty, ComposedPenalty):
+        return entry.prox(x - sigma * gradient, sigma), {}
+    transform, names = penalty.transform, [name for name in state if name.startswith(f"{entry.name}.dual")]
+    dual, length = tuple(state[name] for name in names), 1 / (sigma * transform.squared_norm)
+    trial = entry.prox(x - sigma * (gradient + transform.adjoint(dual).flatten()), sigma)
+    pushed = zip(dual, transform(trial.view(entry.tensor.shape)), strict=True)
+    dual = penalty.dual_prox(tuple(y + length * k for y, k in pushed), length)
+    new = entry.prox(x - sigma * (gradient + transform.adjoint(dual).flatten()), sigma)
+    return new, dict(zip(names, dual, strict=True))
+
+
+def _size(x: Tensor, steepest: Tensor, sums: Sums) -> Tensor:
+    """A tensor's typical entry. One at zero borrows from the change that would explain a little of the error."""
+    return torch.maximum(rms(x), ratio(0.02 * sums.misfit / len(x), steepest).clamp(max=0.1))
+
+
+def _relative_slope(slope: Tensor, size: Tensor, sums: Sums) -> Tensor:
+    """Its rms is the loss's relative change when the tensor changes by its own size, to first order."""
+    return ratio(slope * size * len(slope), sums.misfit / 2 + ROUNDING * sums.energy * 1e-3)
+
+
+class ForwardBackward:
+    """``α ← prox_σR(α - σ p∇J)``: line 5 of the paper's algorithms, with one σ for each tensor."""
+
+    most_gain = 0.0
+
+    def __init__(self, parameters: Parameters, sigmas: Sequence[float]) -> None:
+        self.parameters, self.sigmas = parameters, sigmas
+
+    def start(self, alpha: Tensor) -> Tensors:
+        state = {"steepest": alpha.new_zeros(len(self.sigmas))}
+        for entry, x in self.parameters.pieces(alpha):
+            state |= _duals(entry, x)
+        return state
+
+    def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
+        return self._step(state, alpha, sums, alpha.new_ones(()))
+
+    def _step(self, state: Tensors, alpha: Tensor, sums: Sums, factor: Tensor) -> Move:
+        gradients = sums.gradient.split(self.parameters.sizes)
+        steepest = torch.maximum(state["steepest"], torch.stack([rms(g) for g in gradients]))
+        state, moved, residuals, sizes = {**state, "steepest": steepest}, [], [], []
+        for (entry, x), g, sigma, steep in zip(self.parameters.pieces(alpha), gradients, self.sigmas, steepest, strict=True):
+            new, duals = forward_backward(entry, x, g, factor * sigma, state)
+            state |= duals
+            moved.append(new)
+            sizes.append(_size(x, steep, sums))
+            # Without a curvature, a slope says less about the distance left than a Gauss–Newton step does.
+            residuals.append(10 * _relative_slope((new - x) / (factor * sigma), sizes[-1], sums))
+        return Move(torch.cat(moved), state, torch.cat(residuals), self.parameters.spread(sizes))
+
+    def refresh(self, state: Tensors) -> Tensors:
+        return state
+
+    def measure(self, relative: Tensor) -> Tensor:
+        return torch.stack([rms(x) for x in relative.split(self.parameters.sizes)]).amax()
+
+
+class LineSearch(ForwardBackward):
+    """Forward-backward steps with backtracking. Each trial is one step of the loop, which solves for its loss."""
+
+    _SHRINK = 0.1
+
+    def start(self, alpha: Tensor) -> Tensors:
+        scalars = {"loss": alpha.new_full((), torch.inf), "factor": alpha.new_ones(())}
+        return {**super().start(alpha), **scalars, "base": alpha, "gradient": torch.zeros_like(alpha)}
+
+    def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
+        change = alpha - state["base"]
+        sigma = state["factor"] * self.parameters.spread([alpha.new_full((), s) for s in self.sigmas])
+        promised = state["loss"] + state["gradient"] @ change + (change * change / sigma).sum() / 2
+        accepted = sums.loss <= promised + ROUNDING * sums.misfit
+        trial = {"base": alpha, "loss": sums.loss, "gradient": sums.gradient}
+        state = {**state, **{name: torch.where(accepted, value, state[name]) for name, value in trial.items()}}
+        state["factor"] = torch.where(accepted, 1, (self._SHRINK * state["factor"]).clamp(min=1e-8))
+        return self._step(state, state["base"], sums._replace(gradient=state["gradient"]), state["factor"])
+
+
+class Adaptive:
+    """One tensor of any size: a step of fixed relative length along the normalised hypergradient, as in Adam.
+
+    A tensor with a penalty is normalised as a whole, not entry by entry, so that its proximal map stays exact.
+    """
+
+    most_gain = 4.0
+
+    def __init__(self, parameters: Parameters, momentum: float) -> None:
+        self.parameters, self.momentum = parameters, momentum
+        (self.entry,) = parameters.entries
+
+    def start(self, alpha: Tensor) -> Tensors:
+        zeros, zero = torch.zeros_like(alpha), alpha.new_zeros(())
+        return {"mean": zeros, "square": zeros, "steepest": zero, "steps": zero, **_duals(self.entry, alpha)}
+
+    def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
+        gradient, steps = sums.gradient, state["steps"] + 1
+        steepest = torch.maximum(state["steepest"], rms(gradient))
+        size, mean = _size(alpha, steepest, sums), gradient.lerp(state["mean"], self.momentum)
+        direction, length = mean / (1 - self.momentum**steps), _RATE * speed * size
+        if self.entry.penalty is None:
+            slope, duals = gradient, {}
+            square = gradient.square().lerp(state["square"], _MEMORY)
+            # The floor keeps an entry whose gradient is mere rounding from moving at full speed.
+            scale = (square / (1 - _MEMORY**steps)).sqrt()
+            new = alpha - length * ratio(direction, scale + 1e-3 * rms(scale))
+        else:
+            # The gradient does not vanish at a constrained optimum, so normalise by the proximal gradient.
+            scale = torch.where(steps > 1, state["square"].mean(), gradient.square().mean()).sqrt()
+            sigma = ratio(length, torch.maximum(scale, 1e-3 * rms(gradient)), 1.0).clamp(min=1e-150)
+            new, duals = forward_backward(self.entry, alpha, direction, sigma, state)
+            slope = (alpha - new) / sigma
+            square = slope.square().lerp(scale.square(), _MEMORY)
+            new = alpha + (new - alpha) * ratio(2 * length, rms(new - alpha), 1.0).clamp(max=1)
+        state = {"mean": mean, "square": square, "steepest": steepest, "steps": steps, **duals}
+        return Move(new, state, _relative_slope(slope, size, sums), size.expand_as(alpha))
+
+    def refresh(self, state: Tensors) -> Tensors:
+        return state
+
+    def measure(self, relative: Tensor) -> Tensor:
+        return rms(relative) / (1 if len(relative) == 1 else 10)

@@ -1,0 +1,180 @@
+"""The single loop: one inner, one adjoint and one outer step, and every so often a review of how it is going."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel._batch import ratio
+from torchbilevel._compile import Fused, first_compiled_step
+from torchbilevel._errors import DivergenceError
+from torchbilevel._steps.adjoint import Krylov
+from torchbilevel._steps.methods import Implicit, PaperMethod
+from torchbilevel._steps.single import Sums, Warm
+from torchbilevel._steps.solve import solved_start
+from torchbilevel._training.plan import Plan
+from torchbilevel._training.pools import Cell, PatchStream
+
+_REVIEW_EVERY = 10
+# Steps at full pace before α first moves: until then p is too short, and the step it suggests too long.
+_WARM_UP = 3.0
+_MOST_RESTARTS = 6
+# An error this many times the images themselves is no restoration, however poor the parameters.
+_EXPLOSION = 1e4
+
+
+class Residuals(NamedTuple):
+    """All relative. ``drift`` is how far α has moved in the last fifth to third of the run."""
+
+    outer: float
+    drift: float
+    inner: float | None = None
+    adjoint: float | None = None
+
+    def meet(self, tolerance: float) -> bool:
+        if self.inner is None or self.adjoint is None:
+            return False
+        # p enters the optimum only through its inner product with ∇J, in which its errors largely cancel.
+        return all(x <= tolerance for x in (self.outer, self.drift / 2, self.inner, self.adjoint / 10))
+
+
+class Loop:
+    def __init__(self, plan: Plan, compile: bool | None, max_steps: float) -> None:
+        self.plan, self.pool, self.outer, self.parameters = plan, plan.pool, plan.outer, plan.parameters
+        self.automatic = not isinstance(plan.method, PaperMethod)
+        self.predicts = self.automatic and plan.single.forward
+        self.interval = self.pool.rounds * (1 if isinstance(plan.method, Implicit) else _REVIEW_EVERY)
+        self.fused, self.compiled_from = Fused(plan.single), self._compile_schedule(compile, max_steps)
+        self.step = self.restarts = 0
+        self.least_misfit = math.inf
+        self.safe = self.parameters.read()
+        self._begin()
+
+    def _begin(self) -> None:
+        self.alpha = self.parameters.read()
+        self.blocks = self.outer.start(self.alpha, gain=0.3**self.restarts)
+        self.clock = self.alpha.new_zeros(())
+        self.sums, self.loss = self.plan.empty, self.clock
+        self.began = self.reviewed = self.marked = self.step
+        self.marks = [self.alpha, self.alpha]
+        self.pool.restart(self.plan.make_cell)
+        if not self.automatic:
+            for cell in self.pool.cells:
+                cell.warm = solved_start(self.plan.single, cell.warm, cell.z, cell.b)
+
+    def _compile_schedule(self, compile: bool | None, max_steps: float) -> dict[torch.Size, float]:
+        """For each shape, the epoch from which its step is compiled."""
+        single, work = self.plan.single, self.plan.workload()
+        # A solver that stops by itself reads values back, and one of fixed length would be unrolled.
+        if compile is False or isinstance(single.adjoint, Krylov):
+            return {}
+        if compile:
+            return dict.fromkeys(work, 0)
+        epochs, proximal = max_steps / self.pool.rounds, self.plan.model._own("split") and self.automatic
+        expected = min(epochs, 10**9 if self.pool.streams or not self.automatic else 150 if proximal else 1000)
+        schedule: dict[torch.Size, float] = {}
+        for shape, pixels in work.most_common():
+            cell = next(cell for cell in self.pool.cells if cell.z.shape == shape)
+            cost = (1 + len(cell.warm.adjoints)) * (1 if proximal and len(cell.warm.inner.fields[0]) > 1 else 3)
+            start = first_compiled_step(pixels, cell.z.device, cost, int(expected), first=not schedule)
+            if 2 * start < epochs:
+                schedule[shape] = start
+        return schedule
+
+    def advance(self, progress: float) -> None:
+        """One step. It reads no value back from the device. ``progress`` runs from 0 to 1 over a stream."""
+        cells = self.pool.visit(self.step)
+        self.sums = self.plan.processes.sum(self.pool.total(cells, [self._step(cell) for cell in cells], self.alpha))
+        sums = Sums.unpack(self.sums, self.parameters.count)
+        speed = sums.pace / (sums.images * self.pool.rounds)
+        if self.pool.streams:
+            speed = speed * self.plan.stream_speed(progress)
+        self.loss = sums.loss + self.parameters.penalty(self.alpha)
+        self.step += 1
+        if self.pool.streams and self.step - self.began <= PatchStream.SETTLING:
+            return
+        alpha, self.blocks = self.outer.step(self.blocks, self.alpha, sums, speed)
+        if self.automatic and not self.pool.streams:
+            self.clock = self.clock + speed
+            alpha = torch.where(self.clock > _WARM_UP, alpha, self.alpha)
+        self.alpha = alpha
+        self.parameters.write(alpha)
+
+    def _step(self, cell: Cell) -> Tensor:
+        single = self.plan.single
+        compiled = self.step // self.pool.rounds >= self.compiled_from.get(cell.z.shape, math.inf)
+        shift = self.alpha - cell.seen if self.predicts else None
+        cell.age, cell.seen = cell.age + 1, self.alpha
+        retunes = cell.age % _REVIEW_EVERY == 0
+        if retunes and shift is not None:
+            cell.warm, shift = single.predict(cell.warm, shift), torch.zeros_like(shift)
+        before = cell.warm.inner
+        cell.warm, sums = (self.fused if compiled else single)(cell.warm, cell.z, cell.b, cell.energy, shift)
+        if retunes:
+            cell.warm = Warm(single.inner(single.model, cell.z).retune(before, cell.warm.inner), cell.warm.adjoints)
+        return sums
+
+    def healthy(self) -> bool:
+        """Whether the last steps were sound. If not, the loop has gone back to its last good parameters."""
+        sums = Sums.unpack(self.sums, self.parameters.count)
+        misfit = float(sums.misfit)
+        finite = bool(self.sums.isfinite().all() & self.parameters.read().isfinite().all())
+        if finite and misfit <= _EXPLOSION * float(sums.energy):
+            self.least_misfit = min(self.least_misfit, misfit)
+            if misfit <= 2 * self.least_misfit:
+                self.safe = self.alpha
+            return True
+        self.parameters.write(self.safe)
+        self.restarts += 1
+        if not self.automatic:
+            raise DivergenceError(
+                f"{self.plan.method} diverged by step {self.step}. Shorten its steps (tau and theta must stay below 2 "
+                "over the Hessian's norm), or leave the method out. The model holds its last finite parameters"
+            )
+        if self.restarts > _MOST_RESTARTS:
+            raise DivergenceError(
+                f"the fit diverged {self.restarts} times, with ever shorter steps. Check that the energy and the loss "
+                "have finite derivatives, and keep the energy bounded below, as with penalties={'weight': "
+                "NonNegative()}. The model holds its last finite parameters"
+            )
+        self._begin()
+        return False
+
+    def measure(self, tolerance: float, *, thorough: bool) -> Residuals:
+        """The inner and adjoint residuals cost a step, so they wait until α has settled, unless ``thorough``."""
+        drift = torch.stack([self.outer.distance(self.blocks, self.alpha - mark) for mark in self.marks]).amax()
+        found = Residuals(float(self.outer.residual(self.blocks, max(1, self.step - self.reviewed))), float(drift))
+        if not thorough and not found._replace(inner=0, adjoint=0).meet(tolerance):
+            return found
+        # Always eagerly: no verdict rests on the compiler.
+        single = self.plan.single
+        squares = self.alpha.new_zeros(1 + (self.parameters.count if single.forward else 1), 2)
+        for cell in self.pool.cells:
+            warm = single.predict(cell.warm, self.alpha - cell.seen) if self.predicts else cell.warm
+            squares += single.residuals(warm, cell.z, cell.b, cell.energy)
+        relative = ratio(*self.plan.processes.sum(squares).unbind(1)).sqrt()
+        return found._replace(inner=float(relative[0]), adjoint=float(relative[1:].amax()))
+
+    def review(self) -> None:
+        number = (self.step - self.began) // self.interval
+        refresh = number & (number - 1) == 0
+        self.blocks = self.outer.review(self.blocks, self.alpha, adapt=not self.pool.streams, refresh=refresh)
+        self.reviewed = self.step
+        if self.step - self.began >= 1.2 * (self.marked - self.began):
+            self.marks, self.marked = [self.marks[1], self.alpha], self.step
+
+    def finish(self) -> None:
+        """Leave the model at parameters that are finite and, after a line search, accepted."""
+        self.parameters.write(self.outer.accepted(self.blocks, self.alpha))
+        if not self.parameters.read().isfinite().all():
+            self.parameters.write(self.safe)
+
+    _SAVED = ("step", "restarts", "least_misfit", "safe", "alpha", "blocks", "clock", "began", "reviewed", "marked", "marks")
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._SAVED}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.parameters.write(self.alpha)

@@ -1,0 +1,191 @@
+"""From a model, data and options to the steps and the pool that the loop runs on."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchbilevel._errors import InputError
+from torchbilevel._penalties import ComposedPenalty, Penalty
+from torchbilevel._problems.base import InnerProblem
+from torchbilevel._problems.variational import Composite
+from torchbilevel._steps.gauss_newton import ApproximateGaussNewton, GaussNewton
+from torchbilevel._steps.gradient_rules import Adaptive
+from torchbilevel._steps.kernel_metric import KernelStatistics, free_kernel
+from torchbilevel._steps.methods import Method, PaperMethod
+from torchbilevel._steps.outer import Outer, Rule
+from torchbilevel._steps.parameters import Parameters, trainable_entries
+from torchbilevel._steps.single import Loss, SingleStep, Sums
+from torchbilevel._steps.solve import ordinary
+from torchbilevel._training.pools import Cell, PatchStream, WarmPool, group
+from torchbilevel._training.processes import Processes
+from torchbilevel._training.samples import Pair, Samples, check_pair, check_scales, scales
+
+#: Up to here, one adjoint image for each parameter costs less than the Gauss–Newton metric saves.
+FEW_PARAMETERS = 8
+# On a CPU, a cell that stays in the cache is stepped fastest; a GPU wants to be filled.
+_CELL_PIXELS = {"cpu": 2**18}
+_GPU_CELL_PIXELS = 2**24
+_STREAMED_PATCHES = 16
+
+
+class Sampling(NamedTuple):
+    batch_size: int | None
+    patch_size: int | None
+    memory: float
+    seed: int
+
+
+def learned_parameters(model: InnerProblem, z: Tensor, penalties: Mapping[str, Penalty | None]) -> Parameters:
+    """The trainable parameters that the energy depends on."""
+    entries = trainable_entries(model, penalties)
+    with torch.enable_grad():
+        energy = model.energy(model.initial(z).detach(), z).sum()
+        if entries and energy.requires_grad:
+            used = torch.autograd.grad(energy, [entry.tensor for entry in entries], allow_unused=True)
+            if any(gradient is not None for gradient in used):
+                return Parameters([entry for entry, g in zip(entries, used, strict=True) if g is not None])
+    raise InputError("the model has nothing to learn: its energy depends on no nn.Parameter with requires_grad=True")
+
+
+class Plan:
+    def __init__(
+        self,
+        model: InnerProblem,
+        samples: Samples,
+        method: Method,
+        loss: Loss | None,
+        penalties: Mapping[str, Penalty | None],
+        sampling: Sampling,
+        processes: Processes,
+    ) -> None:
+        self.model, self.samples, self.method = model, samples, method
+        self.sampling, self.processes = sampling, processes
+        self.divisible = self._divisible()
+        first = samples[0] if self.divisible else samples.whole
+        assert first is not None
+        z, b = self.checked(*first)
+        method._check(model, z)
+        self.parameters = parameters = learned_parameters(model, z, penalties)
+        composed = any(isinstance(entry.penalty, ComposedPenalty) for entry in parameters.entries)
+        few = parameters.count <= FEW_PARAMETERS and not composed
+        forward = few if method.mode == "auto" else method.mode == "forward"
+        self.single = SingleStep(model, parameters.tensors, method._inner, method._adjoint(), forward, loss)
+        self.gauss_newton = forward and not composed and not isinstance(method, PaperMethod)
+        self.empty = Sums.zeros(parameters.count, forward, processes.device)
+        parameters.write(parameters.prox(parameters.read(), [0.0] * len(parameters.entries)))
+        fingerprint = float(samples.whole[1].abs().sum()) if samples.whole else 0
+        if not processes.agree(len(samples), fingerprint):
+            raise InputError("the processes hold different data; give each all of it (fit shards it), or set distributed=False")
+        self.pool = self._pool(z, b)
+        self.outer = Outer(self._rules())
+
+    def checked(self, z: Tensor, b: Tensor) -> Pair:
+        z, b = (ordinary(x.to(self.processes.device)) for x in (z, b))
+        return z, check_pair(self.model, z, b)
+
+    def _divisible(self) -> bool:
+        """Whether the images can be stepped apart: not if the model holds a mask or a weight for each of them."""
+        if self.samples.whole is None or len(self.samples) == 1:
+            return True
+        try:
+            self.checked(*self.samples[0])
+        except (InputError, RuntimeError):
+            self.checked(*self.samples.whole)
+            if self.sampling.batch_size or self.sampling.patch_size or self.processes.count > 1:
+                raise InputError("the model fits only the whole batch, so that cannot be divided") from None
+            return False
+        return True
+
+    def make_cell(self, z: Tensor, b: Tensor) -> Cell:
+        z, b = self.checked(z, b)
+        energy = scales(self.model, z, b).mean()
+        return Cell(z, b, energy, self.single.start(z), self.parameters.read(), self.empty)
+
+    def _pool(self, z: Tensor, b: Tensor) -> WarmPool:
+        _, patch_size, memory, seed = self.sampling
+        leaves = pytree.tree_leaves((z, b, self.single.start(z)))
+        per_element = sum(leaf.nbytes for leaf in leaves) / z.numel()
+        minibatches = None if patch_size else self._read(memory / per_element)
+        pool: WarmPool
+        if minibatches is not None:
+            pool = WarmPool([[self.make_cell(*pair) for pair in pairs] for pairs in minibatches], seed, self.empty)
+        else:
+            room, per_cell = memory / per_element / PatchStream.CELLS, 1
+            if patch_size is None and self._largest > room:
+                patch_size = min(int((room / z.shape[1]) ** 0.5), 256, *z.shape[-2:])
+                if patch_size < 16 or not self.divisible:
+                    raise InputError(f"memory={memory:.3g} bytes is too little: each pixel keeps {per_element:.0f}")
+            if patch_size is not None:
+                wanted = max(1, (self.sampling.batch_size or _STREAMED_PATCHES) // PatchStream.CELLS)
+                per_cell = min(wanted, int(room / (z.shape[1] * patch_size**2)))
+                if per_cell < 1:
+                    raise InputError(f"memory={memory:.3g} bytes does not hold {PatchStream.CELLS} patches of this size")
+            pool = PatchStream(self.samples, patch_size, per_cell, seed, self.processes, self.make_cell)
+        # A few patches can all be dark, so a stream is judged by a whole image as well.
+        squares = [scales(self.model, cell.z, cell.b) for cell in pool.cells] + [scales(self.model, z, b)]
+        check_scales(self.processes.sum(torch.stack(squares).sum(0)))
+        return pool
+
+    def _read(self, room: float) -> list[list[Pair]] | None:
+        """This process's share of each minibatch, or ``None`` if any process has no room for its share."""
+        samples, processes = self.samples, self.processes
+        size = self.sampling.batch_size or samples.batch_size or len(samples)
+        order = np.arange(len(samples))
+        if size < len(samples):
+            order = np.random.default_rng([self.sampling.seed, 0]).permutation(order)
+        mine, self._largest = {}, 0
+        for index in order[processes.rank :: processes.count].tolist():
+            mine[index] = pair = samples[index]
+            room, self._largest = room - pair[0].numel(), max(self._largest, pair[0].numel())
+            if room < 0:
+                break
+        if processes.sum_numbers(room < 0)[0]:
+            return None
+        custom = self.single.loss is not None
+        if samples.whole and (not self.divisible or (custom and size >= len(samples) and processes.count == 1)):
+            return [[samples.whole]]
+        # A loss of the user's may be a mean, so it must not see groups of our choosing.
+        most = 0 if custom else _CELL_PIXELS.get(processes.device.type, _GPU_CELL_PIXELS)
+        batches = (order[start : start + size].tolist() for start in range(0, len(samples), size))
+        return [group([mine.pop(i) for i in batch if i in mine], most) for batch in batches]
+
+    def _rules(self) -> list[Rule]:
+        if isinstance(self.method, PaperMethod):
+            return [self.method._outer(self.parameters)]
+        if self.gauss_newton:
+            return [GaussNewton(self.parameters)]
+        rules: list[Rule] = []
+        for entry in self.parameters.entries:
+            block, kernel = Parameters([entry]), free_kernel(self.model, entry)
+            if kernel is None:
+                rules.append(Adaptive(block, momentum=0.9 if self.pool.streams else 0.0))
+                continue
+            pairs = [(cell.z, cell.b) for cell in self.pool.cells]
+            statistics = KernelStatistics(entry, pairs, self.processes.sum)
+            if kernel._is_untrained():
+                block.write(statistics.least_squares())
+            rules.append(ApproximateGaussNewton(block, lambda s=statistics, k=kernel: s.metric(k(), self._weight())))  # type: ignore[misc]
+        return rules
+
+    def _weight(self) -> Tensor:
+        assert isinstance(self.model, Composite)
+        z = self.samples[0][0].to(self.processes.device)
+        return sum((term.weight.mean() for term in self.model._terms(z)), z.new_zeros(()))
+
+    def stream_speed(self, progress: float) -> float:
+        """A stream's gradient is noisy, so the steps fade out along a half cosine."""
+        share = 0.1 if self.gauss_newton else 1.0
+        return share * (0.01 + 0.99 * math.cos(math.pi / 2 * min(progress, 1)) ** 2)
+
+    def workload(self) -> Counter[torch.Size]:
+        """How many values are stepped in each epoch, by the shape of their cell."""
+        work: Counter[torch.Size] = Counter()
+        for cell in self.pool.cells:
+            work[cell.z.shape] += cell.warm.inner.u.numel()
+        return work
