@@ -59,7 +59,8 @@ def _step(problem: Problem, rule: StepRule, splitting: str, r: float, state: _St
         w, w_direction = sweep(lambda v: transposed(pde, v, x), adjoint_source(problem, u), w, w_direction)
     # Lines 5 to 7.
     _, slopes = couple(terms, x, y, pde.gradient(u, w, *x))
-    new = tuple(problem.penalty.prox(p - steps.tau * g, steps.tau) for p, g in zip(x, slopes, strict=True))
+    taus = (steps.tau / weight for weight in problem.metric or [1.0] * len(x))
+    new = tuple(problem.penalty.prox(p - tau * g, tau) for p, g, tau in zip(x, slopes, taus, strict=True))
     ahead = tuple(p + steps.omega * (p - old) for p, old in zip(new, x, strict=True))
     y = dual_step(terms, y, [term.operator(*ahead) for term in terms], steps)
     return _State(u, w, new, y, (u_direction, w_direction), rule._advance(steps))
@@ -90,6 +91,8 @@ def _check(problem: Problem, start: Point, splitting: str, relaxation: float) ->
     check_number("relaxation", relaxation, zero=True)
     if not isinstance(start, tuple | list) or not start:
         raise InputError("start must be a tuple of tensors, such as (c,) or (a, c)")
+    if problem.metric and len(problem.metric) != len(start):
+        raise InputError(f"metric has {len(problem.metric)} weights, but the control has {len(start)} parts")
     source = check_equation(problem.pde, start)
     for part in start:
         check_keeps_layout("penalty", problem.penalty.prox, part)
@@ -145,7 +148,8 @@ def pdpap(
         y = check_terms(problem.terms, x)
         monitor = Monitor(problem.penalty, problem.terms, x)
         u, w = solve_both(problem, x)
-        tau, sigma, omega = steps._start(monitor.estimate_norms(x, 1))
+        lightest = min(problem.metric or [1.0])
+        tau, sigma, omega = steps._start([n / math.sqrt(lightest) for n in monitor.estimate_norms(x, 1)])
         lengths = Steps(x[0].new_tensor(tau), tuple(map(x[0].new_tensor, sigma)), x[0].new_tensor(omega))
         directions = (torch.zeros_like(u), torch.zeros_like(w)) if splitting == "quasi-cg" else (None, None)
         state = _State(u, w, x, y, directions, lengths)

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from scipy.linalg import LinAlgError, solve_banded
+from scipy.linalg.lapack import dgtsv
 from torch import Tensor, nn
 
 from torchbilevel._errors import InputError
@@ -16,11 +16,12 @@ class _SolveTridiagonal(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, diagonal: Tensor, off: Tensor, b: Tensor) -> Tensor:
         # With zeros between them, the systems of a batch are one long system.
-        bands = torch.stack([F.pad(off, (1, 0)), diagonal, F.pad(off, (0, 1))]).flatten(1).cpu().numpy()
-        try:
-            z = solve_banded((1, 1), bands, b.detach().flatten().cpu().numpy(), check_finite=False)
-        except LinAlgError as error:
-            raise InputError("the equation has no unique solution for this potential; keep it > 0") from error
+        beside, middle, right = (
+            t.detach().flatten().cpu().numpy() for t in (F.pad(off, (0, 1)), diagonal, b)
+        )
+        *_, z, zero_pivot = dgtsv(beside[:-1], middle, beside[:-1], right)
+        if zero_pivot:
+            raise InputError("the equation has no unique solution for this potential; keep it positive")
         solution = torch.from_numpy(z).view(b.shape).to(b.device)
         ctx.save_for_backward(diagonal, off, solution)
         return solution

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._errors import InputError
+from torchbilevel._step_rules import check_number
 from torchbilevel.pde._equation import PDE, factorise
 from torchbilevel.primaldual._functions import Convex, Quadratic, check_function
 from torchbilevel.primaldual._terms import Point, Term, pull_back
@@ -16,19 +17,25 @@ from torchbilevel.primaldual._terms import Point, Term, pull_back
 class Problem:
     """``min loss(u) + penalty(x) + Σ terms`` over the control x, where u solves ``pde``.
 
-    The control is a tuple of tensors. ``penalty`` applies to each of them, and a term's operator, which must
-    be linear, takes them as its arguments. In the paper ``loss`` is Q, ``penalty`` is F, and a term is G∘K.
+    The control is a tuple of tensors. ``penalty`` applies to each of them, and a term's operator takes them as
+    its arguments. In the paper ``loss`` is Q, ``penalty`` is F, and a term is G∘K with a linear K.
+
+    ``metric`` weighs the parts in the control's norm, ``‖x‖² = Σ metric[j]·‖x[j]‖²``. It leaves the solution
+    alone and divides each part's step by its weight, so that one stiff part need not slow the others.
     """
 
     pde: PDE
     loss: Callable[[Tensor], Tensor]
     penalty: Convex = Quadratic(0.0)  # noqa: RUF009
     terms: Sequence[Term] = ()
+    metric: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.pde, PDE):
             raise InputError(f"pde must be an instance of a subclass of PDE; got {self.pde!r}")
         check_function("penalty", self.penalty)
+        for weight in self.metric or ():
+            check_number("each weight in metric", weight)
 
     @torch.no_grad()
     def objective(self, *control: Tensor) -> Tensor:

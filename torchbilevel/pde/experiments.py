@@ -131,5 +131,8 @@ def diffusion_field(size: int = 51) -> _DiffusionExperiment:
     truth = _phantom(size), one
     gradient = Gradient()
     variation = Term(L21Norm(1e-2, dim=0), lambda a, c: torch.stack(gradient(a)), gradient.squared_norm**0.5)
-    problem = Problem(*_measure(size, 10, truth), Quadratic(0.0, 0.0, *_BOUNDS), [variation])
+    # Weighted like one pixel of a, c is so stiff that the sweeps leave it swinging on the fine grid.
+    # Weighted like all of them, it hardly moves. This is the geometric mean of the two.
+    metric = 1.0, float(size)
+    problem = Problem(*_measure(size, 10, truth), Quadratic(0.0, 0.0, *_BOUNDS), [variation], metric)
     return _DiffusionExperiment(problem, (torch.ones_like(truth[0]), 2 * one), truth)

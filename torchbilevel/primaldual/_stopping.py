@@ -89,7 +89,7 @@ class Monitor:
         # Where the data can be fitted exactly, y tends to zero and cannot be its own yardstick. Its
         # largest size stands in, and as that is laxer, x must also have come to rest.
         self._peak_force = self._peak_force.maximum(force)
-        floor = limits.eps ** (1 / 3) * self._peak_force
+        floor = limits.eps**0.25 * self._peak_force
         errors = [(force < floor) * self._distance(x, self._previous) / size]
         self._previous = x
         force = force.maximum(floor).clamp(min=tiny)

@@ -1,0 +1,139 @@
+"""Redraw Figures 1 to 6 of Jensen and Valkonen's paper on PDPAP, as far as a time budget allows."""
+
+import argparse
+import math
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from matplotlib.figure import Figure
+
+from torchbilevel.pde import experiments, pdpap
+from torchbilevel.primaldual import Constant
+
+SPLITTINGS = ("none", "jacobi", "gauss-seidel", "quasi-cg")
+BUILD = {1: experiments.scalar_coefficient, 2: experiments.diffusion_field}
+# The paper's τ and number of steps, by experiment and grid size.
+SETTINGS = {
+    (1, 51): (2.5e-2, 20_000),
+    (1, 101): (2e-3, 125_000),
+    (2, 51): (2.5e-2, 200_000),
+    (2, 101): (1e-2, 500_000),
+}
+
+
+class Sample(NamedTuple):
+    step: int
+    seconds: float
+    control: tuple
+
+
+def trace(experiment, splitting, rule, seconds, max_steps=10**9, tolerance=0.0, compile=True, spacing=1.15):
+    """Samples of a run of ``seconds``, and the time before its first step ended (set-up and compiling)."""
+    samples, called, began = [], time.perf_counter(), None
+
+    def sample(step, x, y):
+        nonlocal began
+        began = began or time.perf_counter()
+        elapsed = time.perf_counter() - began
+        if not samples or elapsed > max(seconds / 200, spacing * samples[-1].seconds):
+            samples.append(Sample(step, elapsed, x))
+        return elapsed > seconds
+
+    options = {"tolerance": tolerance, "max_steps": max_steps, "compile": compile, "callback": sample}
+    result = pdpap(experiment.problem, experiment.start, steps=rule, splitting=splitting, **options)
+    return [*samples, Sample(result.steps, time.perf_counter() - began, result.x)], began - called
+
+
+def ratio_error(control, truth):
+    """The relative error of a/c, which is all that the data determine."""
+    found, true = control[0] / control[1], truth[0] / truth[1]
+    return float((found - true).norm() / true.norm())
+
+
+def draw_curves(row, title, runs, curves):
+    for axes, (label, scale, value) in zip(row, curves, strict=True):
+        for splitting, samples in runs.items():
+            axes.plot(
+                [s.seconds for s in samples[1:]], [value(s.control) for s in samples[1:]], label=splitting
+            )
+        axes.set(title=title, xlabel="seconds", ylabel=label, xscale="log", yscale=scale)
+    row[0].legend()
+
+
+def draw_scalar(figure, title, experiment, runs):
+    # With exact solves, a long step reaches the limit of the paper's short ones in a few dozen.
+    (best,) = pdpap(
+        experiment.problem, experiment.start, steps=Constant(1.0), splitting="none", tolerance=1e-9
+    ).x
+    curves = [
+        ("c", "linear", lambda x: float(x[0])),
+        ("relative error of c", "log", lambda x: abs(float(x[0] / best) - 1)),
+        ("objective", "log", lambda x: float(experiment.problem.objective(*x))),
+    ]
+    draw_curves(figure.subplots(1, 3), title, runs, curves)
+    print(f"{title}: the direct solve converges to c = {best:.6f}")
+    for splitting, (*_, (step, seconds, (c,))) in runs.items():
+        print(
+            f"  {splitting:13}{step:7} steps {seconds:6.1f} s   c = {c:.6f}, off by {abs(c / best - 1):.1e}"
+        )
+
+
+def draw_field(figure, title, experiment, runs):
+    upper, lower = figure.subfigures(2, 1)
+    curves = [
+        ("relative error of a/c against the phantom", "log", lambda x: ratio_error(x, experiment.truth)),
+        ("objective", "log", lambda x: float(experiment.problem.objective(*x))),
+    ]
+    draw_curves(upper.subplots(1, 2), title, runs, curves)
+    pictures = {f"{name}, {samples[-1].step} steps": samples[-1].control for name, samples in runs.items()}
+    pictures["phantom"] = experiment.truth
+    row = lower.subplots(1, len(pictures))
+    for axes, (name, (a, c)) in zip(row, pictures.items(), strict=True):
+        image = axes.imshow(a / c, vmin=0.3, vmax=2.2)
+        axes.set_title(name, fontsize=9)
+        axes.set_axis_off()
+    lower.colorbar(image, ax=row, label="a/c", shrink=0.6)
+    print(f"{title}:")
+    for splitting, (*_, (step, seconds, x)) in runs.items():
+        error = ratio_error(x, experiment.truth)
+        print(f"  {splitting:13}{step:7} steps {seconds:6.1f} s   a/c off the phantom by {error:.3f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--seconds", type=float, default=600, help="time budget of all the iterations; compiling comes on top"
+    )
+    parser.add_argument("--experiments", type=int, nargs="+", choices=(1, 2), default=[1, 2])
+    parser.add_argument("--grids", type=int, nargs="+", choices=(51, 101), default=[51, 101])
+    parser.add_argument("--eager", action="store_true", help="do not compile")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    if not 0 < arguments.seconds < math.inf:
+        parser.error("--seconds must be positive")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    # As in the paper; the sparse direct solve could not use a second thread.
+    torch.set_num_threads(1)
+
+    cases = [case for case in SETTINGS if case[0] in arguments.experiments and case[1] in arguments.grids]
+    seconds_left, runs_left = arguments.seconds, len(cases) * len(SPLITTINGS)
+    for number, size in cases:
+        experiment, (tau, max_steps), runs = BUILD[number](size), SETTINGS[number, size], {}
+        for splitting in SPLITTINGS:
+            share = max(seconds_left, 0) / runs_left
+            runs[splitting], _ = trace(
+                experiment, splitting, Constant(tau, 1.0), share, max_steps, 1e-4, not arguments.eager
+            )
+            seconds_left, runs_left = seconds_left - runs[splitting][-1].seconds, runs_left - 1
+        figure = Figure(figsize=(11, 3.2 * number), layout="constrained")
+        draw = draw_scalar if number == 1 else draw_field
+        draw(figure, f"Experiment {number}, {size}×{size}", experiment, runs)
+        path = arguments.out / f"pdpap-experiment{number}-{size}.png"
+        figure.savefig(path, dpi=80)
+        print(f"wrote {path}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
