@@ -19,6 +19,9 @@ from torchbilevel.data import read_image, write_image
 
 __all__ = [
     "AID",
+    "FEFB",
+    "FIFB",
+    "TV",
     "Automatic",
     "Blur",
     "Box",
@@ -26,8 +29,6 @@ __all__ = [
     "Deconvolution",
     "DivergenceError",
     "Downsample",
-    "FEFB",
-    "FIFB",
     "FileFormatError",
     "FourierSampling",
     "FreeKernel",
@@ -50,7 +51,6 @@ __all__ = [
     "SmoothL1",
     "Split",
     "SumPenalty",
-    "TV",
     "TVDenoising",
     "TVPenalty",
     "Term",

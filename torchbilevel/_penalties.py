@@ -12,7 +12,9 @@ from torchbilevel._prox import project_ball, project_simplex, prox_sum_penalty, 
 
 def check_number(value: float, name: str, *, positive: bool = False) -> float:
     if not math.isfinite(value) or value < 0 or (positive and value == 0):
-        raise InputError(f"{name} must be a finite number {'above' if positive else 'of at least'} 0; got {value}")
+        raise InputError(
+            f"{name} must be a finite number {'above' if positive else 'of at least'} 0; got {value}"
+        )
     return float(value)
 
 

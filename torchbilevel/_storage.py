@@ -32,7 +32,9 @@ def read_file(path: Path, kind: str, newest: int) -> tuple[dict[str, Tensor], An
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             if metadata.get("kind") != kind:
-                raise FileFormatError(f"{path} is not a {kind} file (it says: {metadata.get('kind', 'nothing')})")
+                raise FileFormatError(
+                    f"{path} is not a {kind} file (it says: {metadata.get('kind', 'nothing')})"
+                )
             check_version(int(metadata["format_version"]), newest, str(path))
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             return tensors, json.loads(metadata["contents"])
@@ -52,7 +54,9 @@ def check_version(version: int, newest: int, what: str) -> None:
 def _children(tree: Any) -> dict[Any, Any] | None:
     if hasattr(tree, "_asdict"):
         return tree._asdict()
-    return tree if isinstance(tree, dict) else dict(enumerate(tree)) if isinstance(tree, list | tuple) else None
+    return (
+        tree if isinstance(tree, dict) else dict(enumerate(tree)) if isinstance(tree, list | tuple) else None
+    )
 
 
 def flatten(tree: Any, prefix: str) -> dict[str, Any]:
@@ -60,7 +64,9 @@ def flatten(tree: Any, prefix: str) -> dict[str, Any]:
     children = _children(tree)
     if children is None:
         return {prefix: tree}
-    return {name: x for key, child in children.items() for name, x in flatten(child, f"{prefix}/{key}").items()}
+    return {
+        name: x for key, child in children.items() for name, x in flatten(child, f"{prefix}/{key}").items()
+    }
 
 
 def refill(template: Any, prefix: str, leaves: Mapping[str, Any]) -> Any:

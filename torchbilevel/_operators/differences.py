@@ -110,5 +110,7 @@ def fourier_bound(transform: Transform, grid: tuple[int, int], like: Tensor) -> 
     columns = torch.fft.rfftfreq(grid[1], dtype=like.dtype, device=like.device)
     laplacian = 4 * (math.pi * rows).sin().square() + 4 * (math.pi * columns).sin().square()
     # What a boundary adds to the Neumann differences: an edge pixel's square, or a difference of two.
-    edges = {"neumann": 0, "dirichlet": 2, "periodic": 0 if like.shape[-2:] == grid else 4}[transform.boundary]
+    edges = {"neumann": 0, "dirichlet": 2, "periodic": 0 if like.shape[-2:] == grid else 4}[
+        transform.boundary
+    ]
     return (laplacian + edges) * (transform.squared_norm / Gradient.squared_norm)

@@ -50,7 +50,10 @@ class LinearOperator(Operator):
     """
 
     def __init__(
-        self, function: Function, adjoint: Function | None = None, image_shape: tuple[int, int, int] | None = None
+        self,
+        function: Function,
+        adjoint: Function | None = None,
+        image_shape: tuple[int, int, int] | None = None,
     ) -> None:
         super().__init__()
         if not callable(function):
@@ -72,7 +75,9 @@ class LinearOperator(Operator):
     def check(self, z: Tensor) -> None:
         function, stated_adjoint = self._pair()
         r = probe_like(z, seed=1)
-        image = stated_adjoint(r) if stated_adjoint else z.new_zeros(len(z), *(self.image_shape or z.shape[1:]))
+        image = (
+            stated_adjoint(r) if stated_adjoint else z.new_zeros(len(z), *(self.image_shape or z.shape[1:]))
+        )
         u, v = probe_like(image, seed=2), probe_like(image, seed=3)
         forth = function(u)
         if forth.shape != z.shape:
@@ -80,7 +85,9 @@ class LinearOperator(Operator):
                 f"the operator turns images of {tuple(u.shape)} into {tuple(forth.shape)}, but the measurement is "
                 f"{tuple(z.shape)}; give the image's shape, as in LinearOperator(f, image_shape=(C, H, W))"
             )
-        if not (norm(function(2 * u - 3 * v) - 2 * forth + 3 * function(v)) <= _TOLERANCE * norm(forth)).all():
+        if not (
+            norm(function(2 * u - 3 * v) - 2 * forth + 3 * function(v)) <= _TOLERANCE * norm(forth)
+        ).all():
             raise InputError("the operator is not linear: does it have a bias, an activation or added noise?")
         if stated_adjoint is None:
             return

@@ -143,7 +143,9 @@ class FourierSampling(Operator):
 
     def bind(self, z: Tensor) -> LinearMap:
         if not z.is_complex():
-            raise InputError("FourierSampling takes complex measurements: torch.fft.fft2(image, norm='ortho')")
+            raise InputError(
+                "FourierSampling takes complex measurements: torch.fft.fft2(image, norm='ortho')"
+            )
         weight = weight_for(self, z).to(z.real.dtype)
         check_broadcasts(weight, z, "the sampling weight")
         if weight.ndim > 2 and weight.shape[-3] > 1:

@@ -58,7 +58,9 @@ class InnerProblem(nn.Module):
         """For each trainable parameter α, by name: ∇_α ⟨∇ᵤ energy, v⟩, summed over the batch."""
         trainable = {name: p for name, p in self.named_parameters() if p.requires_grad}
         with torch.enable_grad():
-            gradients = pull_back([self._gradient(u.detach().requires_grad_(), z)], list(trainable.values()), [v])
+            gradients = pull_back(
+                [self._gradient(u.detach().requires_grad_(), z)], list(trainable.values()), [v]
+            )
         return dict(zip(trainable, gradients, strict=True))
 
     def split(self, z: Tensor) -> Split | None:
@@ -85,7 +87,9 @@ class InnerProblem(nn.Module):
         """Raise if this model cannot restore ``z``."""
         u = self.initial(z)
         if u.is_complex():
-            raise InputError("the measurement is complex: use FourierSampling, or a real `initial` of your own")
+            raise InputError(
+                "the measurement is complex: use FourierSampling, or a real `initial` of your own"
+            )
         energy: Any = self.energy(u, z)
         if not isinstance(energy, Tensor) or energy.shape != (len(z),):
             got = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else type(energy).__name__

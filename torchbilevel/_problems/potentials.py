@@ -79,7 +79,9 @@ class SmoothAbs(Potential):
         if gamma == 0:
             return t.abs()
         # Through t², not |t|²: autograd gives the latter no curvature at zero.
-        return torch.where(t.abs() <= gamma, t * t * (1 / gamma - t.abs() / (3 * gamma**2)), t.abs() - gamma / 3)
+        return torch.where(
+            t.abs() <= gamma, t * t * (1 / gamma - t.abs() / (3 * gamma**2)), t.abs() - gamma / 3
+        )
 
     def _slope(self, field: Field) -> Field:
         if self.smoothing == 0:

@@ -80,7 +80,11 @@ class TotalVariation(OneWeight):
     _transform: type[Gradient] | type[Hessian] = Gradient
 
     def __init__(
-        self, weight: Weight = 0.01, smoothing: float = 1e-4, boundary: str = "neumann", isotropic: bool = False
+        self,
+        weight: Weight = 0.01,
+        smoothing: float = 1e-4,
+        boundary: str = "neumann",
+        isotropic: bool = False,
     ) -> None:
         super().__init__()
         register_weight(self, weight)

@@ -7,7 +7,13 @@ from torch import Tensor, nn
 
 from torchbilevel._errors import InputError
 from torchbilevel._operators.base import LinearMap, Operator
-from torchbilevel._operators.blur import BlurMap, as_kernel, check_blur_boundary, check_kernel, check_kernel_fits
+from torchbilevel._operators.blur import (
+    BlurMap,
+    as_kernel,
+    check_blur_boundary,
+    check_kernel,
+    check_kernel_fits,
+)
 from torchbilevel._operators.generic import LinearOperator
 from torchbilevel._operators.weights import Weight, check_weight
 from torchbilevel._penalties import check_number
@@ -107,7 +113,9 @@ class VariationalModel(Composite):
         if data_term is not None and not isinstance(data_term, SmoothL1):
             raise InputError(f"data_term must be None (squared) or a SmoothL1; got {data_term!r}")
         self.regularizer, self.data_term = regularizer, data_term
-        self.operator = operator if operator is None or isinstance(operator, Operator) else LinearOperator(operator)
+        self.operator = (
+            operator if operator is None or isinstance(operator, Operator) else LinearOperator(operator)
+        )
 
     def _map(self, z: Tensor) -> LinearMap:
         return LinearMap() if self.operator is None else self.operator.bind(z)
@@ -117,7 +125,9 @@ class VariationalModel(Composite):
         return [p for p in parts if isinstance(p, OneWeight) and type(p).energy is TermRegularizer.energy]
 
     def _others(self) -> list[Regularizer]:
-        return [part for part in summands(self.regularizer) if type(part).energy is not TermRegularizer.energy]
+        return [
+            part for part in summands(self.regularizer) if type(part).energy is not TermRegularizer.energy
+        ]
 
     def _check(self, z: Tensor) -> None:
         if self.operator is not None:

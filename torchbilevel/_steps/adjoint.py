@@ -55,7 +55,9 @@ class Krylov(HessianStep):
     max_steps: int
 
     def _step(self, local: SmoothLocal, adjoint: State, b: Tensor) -> State:
-        return State(self.solver(local.hessian, b, adjoint.u, tolerance=self.tolerance, max_steps=self.max_steps).x)
+        return State(
+            self.solver(local.hessian, b, adjoint.u, tolerance=self.tolerance, max_steps=self.max_steps).x
+        )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,10 @@ from torchbilevel._steps.single import Sums
 # its size. A full step overshoots, because p lags behind α.
 _DAMPING = 0.5
 _TRUST = 0.3
+# With several parameters the loss has long, flat valleys, rippled by the kinks of TV. Inertia carries α over
+# the ripples; it fades as the gain control slows α down around the bottom.
+_INERTIA = 0.9
+_INERTIA_FADES_BELOW = 0.07
 _TINY = 1e-150
 
 
@@ -33,13 +37,23 @@ class Quadratic(NamedTuple):
         if all(entry.penalty is None for entry in parameters.entries):
             rho = 1e-9 * diagonal
         else:
-            softest = torch.linalg.inv_ex(unit + torch.diag(torch.full_like(scale, 1e-6)))[0].diagonal() / diagonal
+            softest = (
+                torch.linalg.inv_ex(unit + torch.diag(torch.full_like(scale, 1e-6)))[0].diagonal() / diagonal
+            )
             pairs = zip(diagonal.split(parameters.sizes), softest.split(parameters.sizes), strict=True)
             rho = parameters.spread([(stiff.mean() / soft.mean()).sqrt() for stiff, soft in pairs])
-        return Quadratic(scale[:, None] * torch.linalg.inv_ex(unit + torch.diag(rho / diagonal))[0] * scale, rho)
+        return Quadratic(
+            scale[:, None] * torch.linalg.inv_ex(unit + torch.diag(rho / diagonal))[0] * scale, rho
+        )
 
     def minimise(
-        self, parameters: Parameters, alpha: Tensor, gradient: Tensor, dual: Tensor, damping: Tensor, steps: int
+        self,
+        parameters: Parameters,
+        alpha: Tensor,
+        gradient: Tensor,
+        dual: Tensor,
+        damping: Tensor,
+        steps: int,
     ) -> tuple[Tensor, Tensor]:
         """``argmin_Δ ⟨gradient, Δ⟩ + ΔᵀMΔ/(2·damping) + R(α + Δ)``, by ADMM from the last ``dual`` ∈ ∂R.
 
@@ -69,7 +83,7 @@ class GaussNewton:
         self.parameters = parameters
 
     def start(self, alpha: Tensor) -> Tensors:
-        return {"influence": torch.zeros_like(alpha), "dual": torch.zeros_like(alpha)}
+        return {"influence": torch.zeros_like(alpha), "dual": torch.zeros_like(alpha), "previous": alpha}
 
     def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
         diagonal, damping, dual = sums.metric.diagonal(), _DAMPING * speed, state["dual"]
@@ -79,14 +93,23 @@ class GaussNewton:
         else:
             steps = 20 if any(entry.penalty for entry in self.parameters.entries) else 1
             quadratic = Quadratic.of(sums.metric, self.parameters)
-            change, dual = quadratic.minimise(self.parameters, alpha, sums.gradient, dual, damping, steps)
+            coast = _INERTIA * (speed / _INERTIA_FADES_BELOW).clamp(max=1) * (alpha - state["previous"])
+            gradient = sums.gradient - sums.metric @ coast / damping
+            change, dual = quadratic.minimise(self.parameters, alpha, gradient, dual, damping, steps)
         # A parameter at zero has no size of its own; it borrows from the change that would explain the error.
         influence = torch.maximum(diagonal, 0.95 * state["influence"]) + _TINY
         borrowed = (sums.misfit / influence).sqrt()
         size = torch.maximum(alpha.abs(), 0.1 * borrowed)
         moved = _trusted(change, ratio(change.abs(), size).amax(), speed)
-        yardstick = torch.maximum(alpha.abs(), 0.01 * borrowed) + 1e3 * ROUNDING * (sums.energy / influence).sqrt()
-        return Move(alpha + moved, {"influence": influence, "dual": dual}, ratio(change / damping, yardstick), yardstick)
+        yardstick = (
+            torch.maximum(alpha.abs(), 0.01 * borrowed) + 1e3 * ROUNDING * (sums.energy / influence).sqrt()
+        )
+        return Move(
+            alpha + moved,
+            {"influence": influence, "dual": dual, "previous": alpha},
+            ratio(change / damping, yardstick),
+            yardstick,
+        )
 
     def measure(self, relative: Tensor) -> Tensor:
         return relative.abs().amax()

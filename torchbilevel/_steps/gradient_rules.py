@@ -23,7 +23,9 @@ def _duals(entry: Entry, x: Tensor) -> Tensors:
     return {f"{entry.name}.dual{i}": torch.zeros_like(y) for i, y in enumerate(field)}
 
 
-def forward_backward(entry: Entry, x: Tensor, gradient: Tensor, sigma: Tensor, state: Tensors) -> tuple[Tensor, Tensors]:
+def forward_backward(
+    entry: Entry, x: Tensor, gradient: Tensor, sigma: Tensor, state: Tensors
+) -> tuple[Tensor, Tensors]:
     """``prox_σR(α - σ∇)``. If R contains G(Kα), one primal-dual step (Chen, Huang and Zhang's PDFP) stands in."""
     penalty = entry.penalty
     if not isinstance(penalty, ComposedPenalty):
@@ -68,7 +70,9 @@ class ForwardBackward:
         gradients = sums.gradient.split(self.parameters.sizes)
         steepest = torch.maximum(state["steepest"], torch.stack([rms(g) for g in gradients]))
         state, moved, residuals, sizes = {**state, "steepest": steepest}, [], [], []
-        for (entry, x), g, sigma, steep in zip(self.parameters.pieces(alpha), gradients, self.sigmas, steepest, strict=True):
+        for (entry, x), g, sigma, steep in zip(
+            self.parameters.pieces(alpha), gradients, self.sigmas, steepest, strict=True
+        ):
             new, duals = forward_backward(entry, x, g, factor * sigma, state)
             state |= duals
             moved.append(new)
@@ -99,7 +103,10 @@ class LineSearch(ForwardBackward):
         promised = state["loss"] + state["gradient"] @ change + (change * change / sigma).sum() / 2
         accepted = sums.loss <= promised + ROUNDING * sums.misfit
         trial = {"base": alpha, "loss": sums.loss, "gradient": sums.gradient}
-        state = {**state, **{name: torch.where(accepted, value, state[name]) for name, value in trial.items()}}
+        state = {
+            **state,
+            **{name: torch.where(accepted, value, state[name]) for name, value in trial.items()},
+        }
         state["factor"] = torch.where(accepted, 1, (self._SHRINK * state["factor"]).clamp(min=1e-8))
         return self._step(state, state["base"], sums._replace(gradient=state["gradient"]), state["factor"])
 

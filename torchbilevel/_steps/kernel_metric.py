@@ -57,7 +57,9 @@ class KernelStatistics:
                     for tile in rows.split(_TILE, -1):
                         measured, clean = torch.fft.rfft2(tile.flatten(1, 2), s=self.grid)
                         cross = measured * clean.conj()
-                        total += torch.stack([clean.abs() ** 2, measured.abs() ** 2, cross.real, cross.imag]).sum(1)
+                        total += torch.stack(
+                            [clean.abs() ** 2, measured.abs() ** 2, cross.real, cross.imag]
+                        ).sum(1)
         self.clean, self.measured, *cross_parts = reduce(total)
         self.cross = torch.complex(*cross_parts)
         self.typical_difference = torch.div(*reduce(sizes))
@@ -65,7 +67,9 @@ class KernelStatistics:
     def least_squares(self) -> Tensor:
         """The kernel that best explains the measured images from the clean ones, shift included."""
         parameters, (height, width) = Parameters([self.entry]), self.shape
-        correlation = torch.fft.irfft2(self.cross, s=self.grid).roll((kernel_centre(height), kernel_centre(width)), (0, 1))
+        correlation = torch.fft.irfft2(self.cross, s=self.grid).roll(
+            (kernel_centre(height), kernel_centre(width)), (0, 1)
+        )
         target = F.pad(correlation, (0, width - self.grid[1], 0, height - self.grid[0])).flatten()
         metric, alpha = _toeplitz(self.clean, self.shape, self.grid), parameters.read()
         if not metric.any():

@@ -58,7 +58,9 @@ class Method:
 
     def _check(self, model: InnerProblem, z: Tensor) -> None:
         if isinstance(self._adjoint(), HessianStep) and not model._has_hessian():
-            raise InputError(f"{self} needs a Hessian, which smoothing=0 lacks; use the default method, or smooth")
+            raise InputError(
+                f"{self} needs a Hessian, which smoothing=0 lacks; use the default method, or smooth"
+            )
 
 
 @dataclass(frozen=True)

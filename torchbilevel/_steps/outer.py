@@ -78,10 +78,16 @@ class Outer:
         self, blocks: tuple[Block, ...], alpha: Tensor, sums: Sums, speed: Tensor
     ) -> tuple[Tensor, tuple[Block, ...]]:
         moved, after = [], []
-        for rule, block, x, g in zip(self.rules, blocks, alpha.split(self.sizes), sums.gradient.split(self.sizes), strict=True):
+        for rule, block, x, g in zip(
+            self.rules, blocks, alpha.split(self.sizes), sums.gradient.split(self.sizes), strict=True
+        ):
             move = rule.step(block.rule, x, sums._replace(gradient=g), speed * block.gain)
             moved.append(move.alpha)
-            after.append(block._replace(rule=move.state, residual=block.residual + move.residual, yardstick=move.yardstick))
+            after.append(
+                block._replace(
+                    rule=move.state, residual=block.residual + move.residual, yardstick=move.yardstick
+                )
+            )
         return torch.cat(moved), tuple(after)
 
     def residual(self, blocks: tuple[Block, ...], steps: int) -> Tensor:
@@ -89,17 +95,23 @@ class Outer:
 
         The loss of a TV-like model has many small kinks, and at one of them only the average vanishes.
         """
-        return torch.stack([rule.measure(b.residual / steps) for rule, b in zip(self.rules, blocks, strict=True)]).amax()
+        return torch.stack(
+            [rule.measure(b.residual / steps) for rule, b in zip(self.rules, blocks, strict=True)]
+        ).amax()
 
     def accepted(self, blocks: tuple[Block, ...], alpha: Tensor) -> Tensor:
         """α, but with a line search's last accepted point in place of its next trial."""
-        return torch.cat([b.rule.get("base", x) for b, x in zip(blocks, alpha.split(self.sizes), strict=True)])
+        return torch.cat(
+            [b.rule.get("base", x) for b, x in zip(blocks, alpha.split(self.sizes), strict=True)]
+        )
 
     def distance(self, blocks: tuple[Block, ...], change: Tensor) -> Tensor:
         parts = zip(self.rules, blocks, change.split(self.sizes), strict=True)
         return torch.stack([rule.measure(ratio(x, block.yardstick)) for rule, block, x in parts]).amax()
 
-    def review(self, blocks: tuple[Block, ...], alpha: Tensor, *, adapt: bool, refresh: bool) -> tuple[Block, ...]:
+    def review(
+        self, blocks: tuple[Block, ...], alpha: Tensor, *, adapt: bool, refresh: bool
+    ) -> tuple[Block, ...]:
         """Halve the gain of a block that has turned back, and raise that of one that keeps its heading.
 
         An oscillation also keeps its heading for half a period, so a run counts once it outlasts the last one.

@@ -46,7 +46,9 @@ def trainable_entries(model: nn.Module, penalties: Mapping[str, Penalty | None])
         default = defaults.get(name)
         if tensor.requires_grad:
             if tensor.is_complex():
-                raise InputError(f"the parameter {name!r} is complex; store it as its real and imaginary parts")
+                raise InputError(
+                    f"the parameter {name!r} is complex; store it as its real and imaginary parts"
+                )
             overridden = name in penalties and isinstance(default, NonNegative)
             entries.append(Entry(name, tensor, penalties.get(name, default), overridden))
     return entries
@@ -71,10 +73,14 @@ class Parameters:
 
     def prox(self, alpha: Tensor, steps: Sequence[Tensor | float]) -> Tensor:
         """The proximal map of R, with one step length for each tensor."""
-        return torch.cat([entry.prox(x, step) for (entry, x), step in zip(self.pieces(alpha), steps, strict=True)])
+        return torch.cat(
+            [entry.prox(x, step) for (entry, x), step in zip(self.pieces(alpha), steps, strict=True)]
+        )
 
     def penalty(self, alpha: Tensor) -> Tensor:
-        values = (e.penalty.value(x.view(e.tensor.shape)) for e, x in self.pieces(alpha) if e.penalty is not None)
+        values = (
+            e.penalty.value(x.view(e.tensor.shape)) for e, x in self.pieces(alpha) if e.penalty is not None
+        )
         return sum(values, alpha.new_zeros(()))
 
     def spread(self, per_tensor: Sequence[Tensor]) -> Tensor:

@@ -91,7 +91,9 @@ class PrimalDual:
     def _squared_norm(self, u: Tensor) -> Tensor:
         bound, operator = self.operator.bound, self.operator
         if bound is None:
-            return _NORM_MARGIN * power_iteration(lambda v: operator.adjoint(operator(v)), probe_like(u), 20)[0]
+            return (
+                _NORM_MARGIN * power_iteration(lambda v: operator.adjoint(operator(v)), probe_like(u), 20)[0]
+            )
         ones = torch.ones_like(u[:, :1, :1, :1])
         if isinstance(bound, Tensor):
             bound = bound[(None,) * (4 - bound.ndim)].amax(IMAGE_DIMS, keepdim=True)
@@ -116,13 +118,19 @@ class PrimalDual:
         if self._lengths is None or self._lengths[0] is not state.tuning:
             squared_norm, *reaches = state.tuning
             least = _LEAST_SIGMA * squared_norm
-            sigmas = [torch.maximum(_per_image(w) / r, least) for w, r in zip(self.weights, reaches, strict=True)]
+            sigmas = [
+                torch.maximum(_per_image(w) / r, least) for w, r in zip(self.weights, reaches, strict=True)
+            ]
             bound, grid = self.operator.bound, self.operator.grid
-            metric = (squared_norm if bound is None else bound) * (1 if self.quadratic else sigmas[-1]) + least
+            metric = (squared_norm if bound is None else bound) * (
+                1 if self.quadratic else sigmas[-1]
+            ) + least
             for term, sigma in zip(self.terms, sigmas, strict=True):
                 if not isinstance(term.transform, _OperatorTransform):
                     stiffest = term.transform.squared_norm
-                    metric = metric + sigma * (fourier_bound(term.transform, grid, state.u) if grid else stiffest)
+                    metric = metric + sigma * (
+                        fourier_bound(term.transform, grid, state.u) if grid else stiffest
+                    )
             self._lengths = state.tuning, sigmas, metric.reciprocal()
         return self._lengths[1:]
 
@@ -133,8 +141,17 @@ class PrimalDual:
         return u.sub(change, alpha=_RELAXATION), u.sub(change, alpha=2)
 
     def _resolve(self, state: State, point: Tensor) -> list[tuple[Field, FieldMap]]:
-        parts = zip(self.terms, self.weights, self.lengths(state)[0], state.fields, self.transforms(point), strict=True)
-        return [term.potential._resolve(_add_scaled(y, sigma, ku), w, sigma) for term, w, sigma, y, ku in parts]
+        parts = zip(
+            self.terms,
+            self.weights,
+            self.lengths(state)[0],
+            state.fields,
+            self.transforms(point),
+            strict=True,
+        )
+        return [
+            term.potential._resolve(_add_scaled(y, sigma, ku), w, sigma) for term, w, sigma, y, ku in parts
+        ]
 
     def _gradient_with_graph(self, u: Tensor) -> Tensor:
         with torch.set_grad_enabled(self.operator.learnable or self.target.requires_grad):
@@ -163,7 +180,9 @@ class PrimalDual:
             balanced = ratio(_BALANCE * primal, dual, 1.0).clamp(1 / 4, 4) ** 0.25
             relaxed = torch.where(sigma * term.transform.squared_norm > _STIFF * squared_norm, 1.2, 1.0)
             factor = torch.where(above_rounding & (primal > 0), balanced, relaxed)
-            reaches[j] = reaches[j] * torch.where(sigma > _LEAST_SIGMA * squared_norm, factor, factor.clamp(max=1))
+            reaches[j] = reaches[j] * torch.where(
+                sigma > _LEAST_SIGMA * squared_norm, factor, factor.clamp(max=1)
+            )
         if self.operator.learnable:
             squared_norm = self._squared_norm(after.u)
         return State(after.u, after.fields, (squared_norm, *reaches))
@@ -226,7 +245,9 @@ class PrimalDualLocal:
             # A plain scalar weight is the common case, and needs no autograd.
             if parameter.ndim == 0 and all(part.is_leaf for part in parts):
                 one = self.state.u.new_ones(())
-                changes: list[Sequence[Tensor | None]] = [[one if part is parameter else None for part in parts]]
+                changes: list[Sequence[Tensor | None]] = [
+                    [one if part is parameter else None for part in parts]
+                ]
             else:
                 changes = columns(lambda vectors: pull_back(parts, [parameter], vectors), parts)  # noqa: B023
             for change in changes:

@@ -79,7 +79,9 @@ class SingleStep:
             state = state.moved(tangent, length)
         return Warm(state, warm.adjoints)
 
-    def __call__(self, warm: Warm, z: Tensor, b: Tensor, energy: Tensor, shift: Tensor | None) -> tuple[Warm, Tensor]:
+    def __call__(
+        self, warm: Warm, z: Tensor, b: Tensor, energy: Tensor, shift: Tensor | None
+    ) -> tuple[Warm, Tensor]:
         """``energy`` is ‖b‖². Returns the new state and the packed :class:`Sums`."""
         scheme = self.inner(self.model, z)
         state, local = scheme.step((warm if shift is None else self.predict(warm, shift)).inner)

@@ -18,7 +18,9 @@ _CURVATURE_MARGIN = 1.1
 _CURVATURE_MEMORY = 0.99
 
 
-def _momentum_step(u: Tensor, velocity: Tensor, age: Tensor, descent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _momentum_step(
+    u: Tensor, velocity: Tensor, age: Tensor, descent: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Nesterov's step from the look-ahead point ``u``, restarted when it runs uphill (O'Donoghue and Candès)."""
     velocity = torch.addcmul(descent, age / (age + 3), velocity)
     age = torch.where(dot(descent, velocity) < 0, 0, age + 1)

@@ -30,7 +30,9 @@ def default_step(model: InnerProblem, z: Tensor) -> InnerStep:
         if split is not None:
             return PrimalDual(split, z)
     if not model._has_hessian():
-        raise InputError("smoothing=0 needs the primal-dual step, which this energy does not allow; smooth it")
+        raise InputError(
+            "smoothing=0 needs the primal-dual step, which this energy does not allow; smooth it"
+        )
     return Momentum(model, z)
 
 
@@ -76,7 +78,9 @@ class Solver:
 
     def __call__(self, z: Tensor) -> Tensor:
         model, differentiable = self.model, torch.is_grad_enabled()
-        differentiable &= z.requires_grad or any(p.requires_grad for p in (*model.parameters(), *model.buffers()))
+        differentiable &= z.requires_grad or any(
+            p.requires_grad for p in (*model.parameters(), *model.buffers())
+        )
         z = ordinary(z)
         with autograd_available():
             model._check(z)
@@ -89,7 +93,11 @@ class Solver:
         return model.output(u, z).contiguous()
 
     def _iterate(
-        self, what: str, state: State, advance: Callable[[State], State], error: Callable[[State, State], Tensor]
+        self,
+        what: str,
+        state: State,
+        advance: Callable[[State], State],
+        error: Callable[[State, State], Tensor],
     ) -> State:
         tolerance = self.tolerance or _TOLERANCES[state.u.dtype]
         for _ in range(0, self.max_steps, _CHECK_EVERY):
@@ -108,7 +116,9 @@ class Solver:
     def inner(self, scheme: InnerStep, z: Tensor) -> State:
         z = z.detach()
         start = scheme.start(self.model.initial(z).detach().clone())
-        switch = first_compiled_step(start.u.numel(), z.device, cost=1 if isinstance(scheme, PrimalDual) else 3)
+        switch = first_compiled_step(
+            start.u.numel(), z.device, cost=1 if isinstance(scheme, PrimalDual) else 3
+        )
 
         def advance(state: State) -> State:
             taken = self._steps_taken[z.shape] = self._steps_taken.get(z.shape, 0) + _CHECK_EVERY

@@ -50,7 +50,9 @@ def _identity(loop: Loop) -> dict[str, Any]:
     plan = loop.plan
     squares = [0.0, 0.0]
     if not plan.pool.streams:
-        squares = [sum(float(getattr(cell, x).abs().square().sum()) for cell in plan.pool.cells) for x in "zb"]
+        squares = [
+            sum(float(getattr(cell, x).abs().square().sum()) for cell in plan.pool.cells) for x in "zb"
+        ]
     return {
         "method": type(plan.method).__name__,
         "mode": "forward" if plan.single.forward else "reverse",
@@ -71,7 +73,9 @@ def _same(a: Any, b: Any) -> bool:
 class Checkpointer:
     """Made before the data is read, so that a resumed run reads it with the first run's random state."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, seconds: float, resume: bool, processes: Processes) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None, seconds: float, resume: bool, processes: Processes
+    ) -> None:
         self.path, self.seconds, self.processes = None if path is None else Path(path), seconds, processes
         self.signal: int | None = None
         self.converged_within = math.inf
@@ -84,7 +88,9 @@ class Checkpointer:
             return
         if self.path.exists():
             if not resume:
-                raise InputError(f"the checkpoint {self.path} exists; pass resume=True, or delete it to start over")
+                raise InputError(
+                    f"the checkpoint {self.path} exists; pass resume=True, or delete it to start over"
+                )
             tensors, contents = read_file(self.path, _KIND, FORMAT_VERSION)
             self._stored = {**tensors, **contents}
             # With another number of processes there may be none of ours; that is reported with the identity.
@@ -148,7 +154,10 @@ class Checkpointer:
     def save_and_leave_if(self, interrupted: bool) -> None:
         if self.path is None:
             return
-        mine = {name: x.cpu() if isinstance(x, Tensor) else x for name, x in flatten(self._mine(), self._own).items()}
+        mine = {
+            name: x.cpu() if isinstance(x, Tensor) else x
+            for name, x in flatten(self._mine(), self._own).items()
+        }
         leaves = flatten(self._shared(), "shared")
         for part in self.processes.gather(mine):
             leaves |= part

@@ -86,7 +86,12 @@ def fit(
         raise InputError(f"fit takes an InnerProblem, such as TVDenoising(); got {type(model).__name__}")
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method must be one such as Automatic() or FIFB(tau, theta, sigma); got {method!r}")
-    limits = {"max_steps": max_steps, "max_seconds": max_seconds, "batch_size": batch_size, "patch_size": patch_size}
+    limits = {
+        "max_steps": max_steps,
+        "max_seconds": max_seconds,
+        "batch_size": batch_size,
+        "patch_size": patch_size,
+    }
     for name, value in {**limits, "tolerance": tolerance, "memory": memory}.items():
         if value is not None:
             check_number(value, name, positive=True)
@@ -99,7 +104,9 @@ def fit(
         stack.callback(model.to, home)
         processes.share(model.to(processes.device))
         sampling = Sampling(batch_size, patch_size, memory, seed)
-        plan = Plan(model, Samples(data, memory), method or Automatic(), loss, penalties or {}, sampling, processes)
+        plan = Plan(
+            model, Samples(data, memory), method or Automatic(), loss, penalties or {}, sampling, processes
+        )
         default_steps = _DEFAULT_STREAM_STEPS if plan.pool.streams else _DEFAULT_EPOCHS * plan.pool.rounds
         steps = max_steps or (math.inf if max_seconds else default_steps)
         validator = Validation(validation, plan)
@@ -117,7 +124,13 @@ def fit(
 
 
 def _run(
-    loop: Loop, report: Report, saver: Checkpointer, validation: Validation, tolerance: float, steps: float, seconds: float
+    loop: Loop,
+    report: Report,
+    saver: Checkpointer,
+    validation: Validation,
+    tolerance: float,
+    steps: float,
+    seconds: float,
 ) -> tuple[str, Residuals | None]:
     processes, streams = loop.plan.processes, loop.pool.streams
     if saver.converged_within <= tolerance:
@@ -143,7 +156,9 @@ def _run(
         clock = report.seconds() if processes.rank == 0 else 0
         elapsed, interrupted, save = processes.sum_numbers(clock, saver.interrupted, saver.due())
         last = loop.step >= steps or elapsed >= seconds
-        residuals = loop.measure(tolerance, thorough=last or loop.step % (_THOROUGH_EVERY * loop.interval) == 0)
+        residuals = loop.measure(
+            tolerance, thorough=last or loop.step % (_THOROUGH_EVERY * loop.interval) == 0
+        )
         if due and not streams and residuals.meet(tolerance):
             status, saver.converged_within = "converged", tolerance
         elif last:
@@ -163,9 +178,13 @@ def _run(
     return status or out_of_steps, residuals
 
 
-def _warn(status: str, steps: int, residuals: Residuals | None, tolerance: float, *, asked_for_stream: bool) -> None:
+def _warn(
+    status: str, steps: int, residuals: Residuals | None, tolerance: float, *, asked_for_stream: bool
+) -> None:
     if status == "scheduled" and not asked_for_stream:
-        message = "the data outgrew `memory` and was streamed, so the result is an estimate and no verified optimum"
+        message = (
+            "the data outgrew `memory` and was streamed, so the result is an estimate and no verified optimum"
+        )
     elif status.startswith("out of"):
         found = residuals._asdict().items() if residuals else ()
         details = ", ".join(f"{name} {value:.1e}" for name, value in found if value is not None)

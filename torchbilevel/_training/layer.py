@@ -11,7 +11,13 @@ from torchbilevel._errors import DivergenceError, InputError
 from torchbilevel._images import as_batch, like_input
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._steps.parameters import trainable_entries
-from torchbilevel._steps.solve import Solver, autograd_available, default_step, implicitly_differentiable, ordinary
+from torchbilevel._steps.solve import (
+    Solver,
+    autograd_available,
+    default_step,
+    implicitly_differentiable,
+    ordinary,
+)
 from torchbilevel._steps.state import Source, State
 from torchbilevel._storage import check_version, flatten
 
@@ -28,7 +34,9 @@ Stored = dict[str, Tensor]
 
 def _state(stored: Stored, prefix: str) -> State:
     def numbered(stem: str) -> tuple[Tensor, ...]:
-        return tuple(stored[f"{stem}/{i}"] for i in range(sum(name.startswith(f"{stem}/") for name in stored)))
+        return tuple(
+            stored[f"{stem}/{i}"] for i in range(sum(name.startswith(f"{stem}/") for name in stored))
+        )
 
     count = sum(name.startswith(f"{prefix}/fields/") and name.endswith("/0") for name in stored)
     fields = tuple(numbered(f"{prefix}/fields/{j}") for j in range(count))
@@ -66,8 +74,15 @@ class SingleLoop(nn.Module):
         z = ordinary(as_batch(measured, "measured"))
         keys = self._keys(index, len(z))
         with autograd_available():
-            stored = [self._recall(key, part, z.requires_grad) for key, part in zip(keys, z.chunk(len(keys)), strict=True)]
-            batch = stored[0] if len(keys) == 1 else {name: torch.cat([s[name] for s in stored]) for name in stored[0]}
+            stored = [
+                self._recall(key, part, z.requires_grad)
+                for key, part in zip(keys, z.chunk(len(keys)), strict=True)
+            ]
+            batch = (
+                stored[0]
+                if len(keys) == 1
+                else {name: torch.cat([s[name] for s in stored]) for name in stored[0]}
+            )
             scheme, before = default_step(self.model, z), _state(batch, "inner")
             state, local = scheme.step(before)
             self._calls += 1
@@ -75,7 +90,9 @@ class SingleLoop(nn.Module):
                 state = scheme.retune(before, state)
             if not state.u.isfinite().all():
                 self._warm = {key: value for key, value in self._warm.items() if key not in keys}
-                raise DivergenceError("the inner step diverged; lower the learning rate, or constrain the parameters")
+                raise DivergenceError(
+                    "the inner step diverged; lower the learning rate, or constrain the parameters"
+                )
             self._keep(keys, {"measured": z.detach().clone(), **flatten(state, "inner")})
             # Taken now: by the time of the backward pass, another forward pass may have replaced the entries.
             entries = [self._warm[key] for key in keys]
@@ -85,8 +102,13 @@ class SingleLoop(nn.Module):
             size = norm(gradient)
             source, adjoint = Source(ratio(gradient, size)), _state(batch, "adjoint")
             if batch["cold"].any():
-                solved = flatten(Solver(self.model, _START_TOLERANCE).adjoint(scheme, state, local, source), "adjoint")
-                adjoint = _state({name: torch.where(batch["cold"] > 0, x, batch[name]) for name, x in solved.items()}, "adjoint")
+                solved = flatten(
+                    Solver(self.model, _START_TOLERANCE).adjoint(scheme, state, local, source), "adjoint"
+                )
+                adjoint = _state(
+                    {name: torch.where(batch["cold"] > 0, x, batch[name]) for name, x in solved.items()},
+                    "adjoint",
+                )
             adjoint = local.advance(adjoint, source)
             _scatter(entries, {"cold": batch["cold"] * (size == 0), **flatten(adjoint, "adjoint")})
             return State(size * adjoint.u, tuple(tuple(size * x for x in field) for field in adjoint.fields))
@@ -100,7 +122,11 @@ class SingleLoop(nn.Module):
                 # Through .data, so that the graph of an earlier pass in the same accumulation stays valid.
                 values = entry.tensor.data
                 projected = entry.penalty.prox(values, 0.0)
-                values.copy_(torch.where((projected - values).abs().amax() > 1e-6 * projected.abs().amax(), projected, values))
+                values.copy_(
+                    torch.where(
+                        (projected - values).abs().amax() > 1e-6 * projected.abs().amax(), projected, values
+                    )
+                )
 
     def _keys(self, index: Tensor | Sequence[int] | int | None, count: int) -> list[str]:
         if index is None:
@@ -124,7 +150,12 @@ class SingleLoop(nn.Module):
         scheme = default_step(self.model, z)
         state = Solver(self.model, _START_TOLERANCE).inner(scheme, z)
         cold = torch.ones_like(state.tuning[0])
-        self._warm[key] = {"measured": z, "cold": cold, **flatten(state, "inner"), **flatten(scheme.start_adjoint(state), "adjoint")}
+        self._warm[key] = {
+            "measured": z,
+            "cold": cold,
+            **flatten(state, "inner"),
+            **flatten(scheme.start_adjoint(state), "adjoint"),
+        }
         return self._warm[key]
 
     def _keep(self, keys: list[str], values: Stored) -> None:
@@ -140,7 +171,13 @@ class SingleLoop(nn.Module):
         destination.update(flatten(self._warm, f"{prefix}warm"))
 
     def _load_from_state_dict(  # type: ignore[override]
-        self, state_dict: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        *rest: Any,
     ) -> None:
         if f"{prefix}format_version" not in state_dict:
             missing.append(f"{prefix}format_version")

@@ -14,7 +14,8 @@ from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.single import Sums, Warm
 from torchbilevel._steps.solve import solved_start
 from torchbilevel._training.plan import Plan
-from torchbilevel._training.pools import Cell, PatchStream
+from torchbilevel._training.pools import Cell
+from torchbilevel._training.stream import PatchStream, stream_speed
 
 _REVIEW_EVERY = 10
 # Steps at full pace before α first moves: until then p is too short, and the step it suggests too long.
@@ -36,7 +37,7 @@ class Residuals(NamedTuple):
         if self.inner is None or self.adjoint is None:
             return False
         # p enters the optimum only through its inner product with ∇J, in which its errors largely cancel.
-        return all(x <= tolerance for x in (self.outer, self.drift / 2, self.inner, self.adjoint / 10))
+        return all(x <= tolerance for x in (self.outer, self.drift / 2, self.inner, self.adjoint / 40))
 
 
 class Loop:
@@ -72,11 +73,15 @@ class Loop:
         if compile:
             return dict.fromkeys(work, 0)
         epochs, proximal = max_steps / self.pool.rounds, self.plan.model._own("split") and self.automatic
-        expected = min(epochs, 10**9 if self.pool.streams or not self.automatic else 150 if proximal else 1000)
+        expected = min(
+            epochs, 10**9 if self.pool.streams or not self.automatic else 150 if proximal else 1000
+        )
         schedule: dict[torch.Size, float] = {}
         for shape, pixels in work.most_common():
             cell = next(cell for cell in self.pool.cells if cell.z.shape == shape)
-            cost = (1 + len(cell.warm.adjoints)) * (1 if proximal and len(cell.warm.inner.fields[0]) > 1 else 3)
+            cost = (1 + len(cell.warm.adjoints)) * (
+                1 if proximal and len(cell.warm.inner.fields[0]) > 1 else 3
+            )
             start = first_compiled_step(pixels, cell.z.device, cost, int(expected), first=not schedule)
             if 2 * start < epochs:
                 schedule[shape] = start
@@ -85,11 +90,13 @@ class Loop:
     def advance(self, progress: float) -> None:
         """One step. It reads no value back from the device. ``progress`` runs from 0 to 1 over a stream."""
         cells = self.pool.visit(self.step)
-        self.sums = self.plan.processes.sum(self.pool.total(cells, [self._step(cell) for cell in cells], self.alpha))
+        self.sums = self.plan.processes.sum(
+            self.pool.total(cells, [self._step(cell) for cell in cells], self.alpha)
+        )
         sums = Sums.unpack(self.sums, self.parameters.count)
         speed = sums.pace / (sums.images * self.pool.rounds)
         if self.pool.streams:
-            speed = speed * self.plan.stream_speed(progress)
+            speed = speed * stream_speed(progress, self.plan.gauss_newton)
         self.loss = sums.loss + self.parameters.penalty(self.alpha)
         self.step += 1
         if self.pool.streams and self.step - self.began <= PatchStream.SETTLING:
@@ -112,7 +119,9 @@ class Loop:
         before = cell.warm.inner
         cell.warm, sums = (self.fused if compiled else single)(cell.warm, cell.z, cell.b, cell.energy, shift)
         if retunes:
-            cell.warm = Warm(single.inner(single.model, cell.z).retune(before, cell.warm.inner), cell.warm.adjoints)
+            cell.warm = Warm(
+                single.inner(single.model, cell.z).retune(before, cell.warm.inner), cell.warm.adjoints
+            )
         return sums
 
     def healthy(self) -> bool:
@@ -143,8 +152,12 @@ class Loop:
 
     def measure(self, tolerance: float, *, thorough: bool) -> Residuals:
         """The inner and adjoint residuals cost a step, so they wait until α has settled, unless ``thorough``."""
-        drift = torch.stack([self.outer.distance(self.blocks, self.alpha - mark) for mark in self.marks]).amax()
-        found = Residuals(float(self.outer.residual(self.blocks, max(1, self.step - self.reviewed))), float(drift))
+        drift = torch.stack(
+            [self.outer.distance(self.blocks, self.alpha - mark) for mark in self.marks]
+        ).amax()
+        found = Residuals(
+            float(self.outer.residual(self.blocks, max(1, self.step - self.reviewed))), float(drift)
+        )
         if not thorough and not found._replace(inner=0, adjoint=0).meet(tolerance):
             return found
         # Always eagerly: no verdict rests on the compiler.
@@ -170,7 +183,19 @@ class Loop:
         if not self.parameters.read().isfinite().all():
             self.parameters.write(self.safe)
 
-    _SAVED = ("step", "restarts", "least_misfit", "safe", "alpha", "blocks", "clock", "began", "reviewed", "marked", "marks")
+    _SAVED = (
+        "step",
+        "restarts",
+        "least_misfit",
+        "safe",
+        "alpha",
+        "blocks",
+        "clock",
+        "began",
+        "reviewed",
+        "marked",
+        "marks",
+    )
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._SAVED}

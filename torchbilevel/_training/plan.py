@@ -1,6 +1,5 @@
 """From a model, data and options to the steps and the pool that the loop runs on."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -22,16 +21,16 @@ from torchbilevel._steps.outer import Outer, Rule
 from torchbilevel._steps.parameters import Parameters, trainable_entries
 from torchbilevel._steps.single import Loss, SingleStep, Sums
 from torchbilevel._steps.solve import ordinary
-from torchbilevel._training.pools import Cell, PatchStream, WarmPool, group
+from torchbilevel._training.pools import Cell, WarmPool, group
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.samples import Pair, Samples, check_pair, check_scales, scales
+from torchbilevel._training.stream import STREAMED_PATCHES, PatchStream, stream_rule
 
 #: Up to here, one adjoint image for each parameter costs less than the Gauss–Newton metric saves.
 FEW_PARAMETERS = 8
 # On a CPU, a cell that stays in the cache is stepped fastest; a GPU wants to be filled.
 _CELL_PIXELS = {"cpu": 2**18}
 _GPU_CELL_PIXELS = 2**24
-_STREAMED_PATCHES = 16
 
 
 class Sampling(NamedTuple):
@@ -50,7 +49,9 @@ def learned_parameters(model: InnerProblem, z: Tensor, penalties: Mapping[str, P
             used = torch.autograd.grad(energy, [entry.tensor for entry in entries], allow_unused=True)
             if any(gradient is not None for gradient in used):
                 return Parameters([entry for entry, g in zip(entries, used, strict=True) if g is not None])
-    raise InputError("the model has nothing to learn: its energy depends on no nn.Parameter with requires_grad=True")
+    raise InputError(
+        "the model has nothing to learn: its energy depends on no nn.Parameter with requires_grad=True"
+    )
 
 
 class Plan:
@@ -81,7 +82,9 @@ class Plan:
         parameters.write(parameters.prox(parameters.read(), [0.0] * len(parameters.entries)))
         fingerprint = float(samples.whole[1].abs().sum()) if samples.whole else 0
         if not processes.agree(len(samples), fingerprint):
-            raise InputError("the processes hold different data; give each all of it (fit shards it), or set distributed=False")
+            raise InputError(
+                "the processes hold different data; give each all of it (fit shards it), or set distributed=False"
+            )
         self.pool = self._pool(z, b)
         self.outer = Outer(self._rules())
 
@@ -114,18 +117,24 @@ class Plan:
         minibatches = None if patch_size else self._read(memory / per_element)
         pool: WarmPool
         if minibatches is not None:
-            pool = WarmPool([[self.make_cell(*pair) for pair in pairs] for pairs in minibatches], seed, self.empty)
+            pool = WarmPool(
+                [[self.make_cell(*pair) for pair in pairs] for pairs in minibatches], seed, self.empty
+            )
         else:
             room, per_cell = memory / per_element / PatchStream.CELLS, 1
             if patch_size is None and self._largest > room:
                 patch_size = min(int((room / z.shape[1]) ** 0.5), 256, *z.shape[-2:])
                 if patch_size < 16 or not self.divisible:
-                    raise InputError(f"memory={memory:.3g} bytes is too little: each pixel keeps {per_element:.0f}")
+                    raise InputError(
+                        f"memory={memory:.3g} bytes is too little: each pixel keeps {per_element:.0f}"
+                    )
             if patch_size is not None:
-                wanted = max(1, (self.sampling.batch_size or _STREAMED_PATCHES) // PatchStream.CELLS)
+                wanted = max(1, (self.sampling.batch_size or STREAMED_PATCHES) // PatchStream.CELLS)
                 per_cell = min(wanted, int(room / (z.shape[1] * patch_size**2)))
                 if per_cell < 1:
-                    raise InputError(f"memory={memory:.3g} bytes does not hold {PatchStream.CELLS} patches of this size")
+                    raise InputError(
+                        f"memory={memory:.3g} bytes does not hold {PatchStream.CELLS} patches of this size"
+                    )
             pool = PatchStream(self.samples, patch_size, per_cell, seed, self.processes, self.make_cell)
         # A few patches can all be dark, so a stream is judged by a whole image as well.
         squares = [scales(self.model, cell.z, cell.b) for cell in pool.cells] + [scales(self.model, z, b)]
@@ -148,7 +157,9 @@ class Plan:
         if processes.sum_numbers(room < 0)[0]:
             return None
         custom = self.single.loss is not None
-        if samples.whole and (not self.divisible or (custom and size >= len(samples) and processes.count == 1)):
+        if samples.whole and (
+            not self.divisible or (custom and size >= len(samples) and processes.count == 1)
+        ):
             return [[samples.whole]]
         # A loss of the user's may be a mean, so it must not see groups of our choosing.
         most = 0 if custom else _CELL_PIXELS.get(processes.device.type, _GPU_CELL_PIXELS)
@@ -164,24 +175,23 @@ class Plan:
         for entry in self.parameters.entries:
             block, kernel = Parameters([entry]), free_kernel(self.model, entry)
             if kernel is None:
-                rules.append(Adaptive(block, momentum=0.9 if self.pool.streams else 0.0))
+                rules.append(
+                    stream_rule(self.model, block) if self.pool.streams else Adaptive(block, momentum=0.0)
+                )
                 continue
             pairs = [(cell.z, cell.b) for cell in self.pool.cells]
             statistics = KernelStatistics(entry, pairs, self.processes.sum)
             if kernel._is_untrained():
                 block.write(statistics.least_squares())
-            rules.append(ApproximateGaussNewton(block, lambda s=statistics, k=kernel: s.metric(k(), self._weight())))  # type: ignore[misc]
+            rules.append(
+                ApproximateGaussNewton(block, lambda s=statistics, k=kernel: s.metric(k(), self._weight()))
+            )  # type: ignore[misc]
         return rules
 
     def _weight(self) -> Tensor:
         assert isinstance(self.model, Composite)
         z = self.samples[0][0].to(self.processes.device)
         return sum((term.weight.mean() for term in self.model._terms(z)), z.new_zeros(()))
-
-    def stream_speed(self, progress: float) -> float:
-        """A stream's gradient is noisy, so the steps fade out along a half cosine."""
-        share = 0.1 if self.gauss_newton else 1.0
-        return share * (0.01 + 0.99 * math.cos(math.pi / 2 * min(progress, 1)) ** 2)
 
     def workload(self) -> Counter[torch.Size]:
         """How many values are stepped in each epoch, by the shape of their cell."""

@@ -59,5 +59,7 @@ def choose_device(device: str | torch.device | None, present: torch.device) -> t
     except RuntimeError:
         raise InputError(f"{device!r} is not a device; try 'cpu' or 'cuda'") from None
     if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"the device {chosen} is not available: PyTorch sees {torch.cuda.device_count()} GPUs")
+        raise InputError(
+            f"the device {chosen} is not available: PyTorch sees {torch.cuda.device_count()} GPUs"
+        )
     return chosen

@@ -19,7 +19,9 @@ Callback = Callable[[Record], bool | None]
 class Report:
     """Steps are noted on the device and fetched together, so that noting one does not wait for it."""
 
-    def __init__(self, parameters: Parameters, callbacks: Sequence[Callback], bar: bool, total: int | None) -> None:
+    def __init__(
+        self, parameters: Parameters, callbacks: Sequence[Callback], bar: bool, total: int | None
+    ) -> None:
         self.parameters, self.callbacks = parameters, callbacks
         self.small = [entry for entry in parameters.entries if entry.tensor.numel() <= FEW_PARAMETERS]
         self.history: list[Record] = []
@@ -51,10 +53,14 @@ class Report:
         rows = torch.stack([values for _, _, values in self._pending]).cpu()
         finite = rows.isfinite().all(1).tolist()
         losses, *columns = rows.split([1, *(entry.tensor.numel() for entry in self.small)], 1)
-        values = {e.name: c.reshape(-1, *e.tensor.shape).tolist() for e, c in zip(self.small, columns, strict=True)}
+        values = {
+            e.name: c.reshape(-1, *e.tensor.shape).tolist() for e, c in zip(self.small, columns, strict=True)
+        }
         records = [
             Record(step, seconds, loss, {name: column[i] for name, column in values.items()})
-            for i, ((step, seconds, _), (loss,)) in enumerate(zip(self._pending, losses.tolist(), strict=True))
+            for i, ((step, seconds, _), (loss,)) in enumerate(
+                zip(self._pending, losses.tolist(), strict=True)
+            )
             if finite[i]
         ]
         self._pending.clear()
@@ -66,7 +72,9 @@ class Report:
         self.stop_requested |= any([callback(records[-1]) is True for callback in self.callbacks])  # noqa: C419
         if self._bar is not None:
             shown = {name: f"{x:.4g}" for name, x in records[-1].parameters.items() if isinstance(x, float)}
-            self._bar.set_postfix({"loss": f"{records[-1].loss:.5g}", **dict(list(shown.items())[:2])}, refresh=False)
+            self._bar.set_postfix(
+                {"loss": f"{records[-1].loss:.5g}", **dict(list(shown.items())[:2])}, refresh=False
+            )
             self._bar.update(records[-1].step - self._bar.n)
 
     def close(self) -> None:

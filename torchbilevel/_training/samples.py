@@ -26,7 +26,9 @@ def _pair(item: Any, name: str) -> Pair:
         )
     z, b = as_batch(item[0], f"measured ({name})"), as_batch(item[1], f"clean ({name})")
     if len(z) != len(b):
-        raise InputError(f"measured {tuple(z.shape)} and clean {tuple(b.shape)} differ in their shapes ({name})")
+        raise InputError(
+            f"measured {tuple(z.shape)} and clean {tuple(b.shape)} differ in their shapes ({name})"
+        )
     return z.detach(), b.detach()
 
 
@@ -37,7 +39,9 @@ def _read_once(items: Iterable[Any], most_bytes: float) -> list[Pair]:
         pairs += zip(z.split(1), b.split(1), strict=True)
         most_bytes -= z.nbytes + b.nbytes
         if most_bytes < 0:
-            raise InputError("this iterable outgrows the memory budget; a Dataset with a length can be streamed")
+            raise InputError(
+                "this iterable outgrows the memory budget; a Dataset with a length can be streamed"
+            )
     return pairs
 
 
@@ -50,7 +54,11 @@ class Samples:
         self._collate, self._indices = None, None
         if isinstance(data, DataLoader):
             self.batch_size = data.batch_size or getattr(data.batch_sampler, "batch_size", None)
-        if isinstance(data, Sequence) and len(data) == 2 and all(isinstance(x, Tensor | np.ndarray) for x in data):
+        if (
+            isinstance(data, Sequence)
+            and len(data) == 2
+            and all(isinstance(x, Tensor | np.ndarray) for x in data)
+        ):
             self.whole = z, b = _pair(data, "the data")
             data = list(zip(z.split(1), b.split(1), strict=True))
         elif isinstance(data, DataLoader) and not isinstance(data.dataset, IterableDataset):
@@ -59,14 +67,22 @@ class Samples:
                 self._collate = data.collate_fn
                 if not isinstance(data.sampler, DistributedSampler):
                     own_batches = data.batch_size is None
-                    drawn = (i for batch in data.batch_sampler for i in batch) if own_batches else data.sampler
+                    drawn = (
+                        (i for batch in data.batch_sampler for i in batch) if own_batches else data.sampler
+                    )
                     self._indices = sorted({int(i) for i in drawn})
                 data = data.dataset
             else:
                 data = _read_once(data, most_bytes)
-        elif isinstance(data, Tensor | np.ndarray | str | Mapping) or not hasattr(data, "__iter__") and not hasattr(data, "__getitem__"):
-            raise InputError(f"data must be (measured, clean), a Dataset or a DataLoader; got {type(data).__name__}")
-        elif isinstance(data, IterableDataset) or not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
+        elif isinstance(data, Tensor | np.ndarray | str | Mapping) or (
+            not hasattr(data, "__iter__") and not hasattr(data, "__getitem__")
+        ):
+            raise InputError(
+                f"data must be (measured, clean), a Dataset or a DataLoader; got {type(data).__name__}"
+            )
+        elif isinstance(data, IterableDataset) or not (
+            hasattr(data, "__len__") and hasattr(data, "__getitem__")
+        ):
             data = _read_once(data, most_bytes)
         self._items = data
         if len(self) == 0:
@@ -99,7 +115,9 @@ def check_pair(model: InnerProblem, z: Tensor, b: Tensor) -> Tensor:
 
 def scales(model: InnerProblem, z: Tensor, b: Tensor) -> Tensor:
     """The squared norms of the first guess and of the clean images."""
-    return torch.stack([x.abs().square().sum(dtype=torch.float64) for x in (model.output(model.initial(z), z), b)])
+    return torch.stack(
+        [x.abs().square().sum(dtype=torch.float64) for x in (model.output(model.initial(z), z), b)]
+    )
 
 
 def check_scales(squares: Tensor) -> None:
