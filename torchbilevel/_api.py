@@ -7,6 +7,7 @@ from torchbilevel._operators.kernels import FreeKernel, RingKernel
 from torchbilevel._operators.sampling import Downsample, FourierSampling, Mask
 from torchbilevel._penalties import Box, NonNegative, NonNegativeL1, Penalty, Simplex, SumPenalty, TVPenalty
 from torchbilevel._problems.base import InnerProblem
+from torchbilevel._problems.filters import FilterBank
 from torchbilevel._problems.potentials import Potential
 from torchbilevel._problems.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
 from torchbilevel._problems.split import Split, Term
@@ -30,6 +31,7 @@ __all__ = [
     "DivergenceError",
     "Downsample",
     "FileFormatError",
+    "FilterBank",
     "FourierSampling",
     "FreeKernel",
     "Implicit",
