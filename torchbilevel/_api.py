@@ -12,6 +12,7 @@ from torchbilevel._problems.potentials import Potential
 from torchbilevel._problems.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
 from torchbilevel._problems.split import Split, Term
 from torchbilevel._problems.variational import Deconvolution, SmoothL1, TVDenoising, VariationalModel
+from torchbilevel._saving import load, save
 from torchbilevel._steps.methods import AID, FEFB, FIFB, Automatic, Implicit
 from torchbilevel._training.fit import fit
 from torchbilevel._training.layer import SingleLoop
@@ -59,6 +60,8 @@ __all__ = [
     "Tikhonov",
     "VariationalModel",
     "fit",
+    "load",
     "read_image",
+    "save",
     "write_image",
 ]

@@ -1,0 +1,39 @@
+"""The ``torchbilevel`` command. PyTorch is imported only after the arguments are understood."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchbilevel._cli.arguments import parse
+from torchbilevel._cli.console import complain, is_leader
+from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = parse(argv)
+    # Of several processes, only `learn` has work for more than the first.
+    if options.command != "learn" and not is_leader():
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ConvergenceWarning)
+            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+            import_module(f"torchbilevel._cli.{options.command}").run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # As after `| head`. Python flushes once more on leaving, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, DivergenceError) as error:
+        complain(f"error: {error}")
+        return 1
+    except OSError as error:
+        complain(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        return 1
+    except (KeyboardInterrupt, SystemExit) as stop:
+        complain("; ".join(["interrupted", *getattr(stop, "__notes__", ())]))
+        return stop.code if isinstance(stop, SystemExit) and isinstance(stop.code, int) else 130
+    return 0

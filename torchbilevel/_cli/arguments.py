@@ -1,0 +1,175 @@
+"""The commands and their options."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchbilevel import __version__
+from torchbilevel._cli.console import complain
+
+DEFAULT_NOISE = {"denoise": 0.1, "deblur": 0.01}
+DEFAULT_BLUR = "1.5"
+DEFAULT_KERNEL_SIZE = 15
+
+_EXAMPLES = """examples:
+  torchbilevel learn denoise --out run/                  (offline, on sample photographs)
+  torchbilevel learn denoise --images photos/ --noise 0.1 --out run/
+  torchbilevel learn deblur --clean sharp/ --measured blurred/ --out run/
+  torchbilevel apply run/ new.png --out restored/
+  torchbilevel evaluate run/ --images kodak --noise 0.1"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would stop working when an option is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        complain(f"error: {message} (see {self.prog} --help)")
+        self.exit(2)
+
+
+def _number(kind: Callable[[str], float], *, zero: bool) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not 0 <= value < 2**63 or (value == 0 and not zero):
+            wanted = f"{'a whole' if kind is int else 'a'} number {'of 0 or more' if zero else 'above 0'}"
+            raise argparse.ArgumentTypeError(f"expected {wanted}, not {text!r}")
+        return value
+
+    return convert
+
+
+_COUNT, _POSITIVE_COUNT = _number(int, zero=True), _number(int, zero=False)
+_AMOUNT, _POSITIVE_AMOUNT = _number(float, zero=True), _number(float, zero=False)
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text).expanduser()
+
+
+def _add_data(parser: argparse.ArgumentParser, noise: str, blur: str | None) -> None:
+    add = parser.add_argument_group(
+        "simulated measurements", "With no images named, the sample photographs are used, in grey."
+    ).add_argument
+    add("--images", metavar="DIR", help="clean images; 'kodak' is the Kodak suite, kept in datasets/kodak")
+    add("--noise", type=_AMOUNT, metavar="STD", help=f"Gaussian noise, where white is 1 (default: {noise})")
+    if blur:
+        add("--blur", metavar="STD|FILE", help=f"a Gaussian's width in pixels, or a kernel (default: {blur})")
+    add = parser.add_argument_group("real pairs").add_argument
+    add("--clean", type=_path, metavar="DIR", help="clean images")
+    add("--measured", type=_path, metavar="DIR", help="their measured partners, matched by name")
+    add("--pairs", type=_path, metavar="DIR", help="both in one folder, such as a_real.png and a_mean.png")
+    add("--suffixes", nargs=2, metavar=("MEASURED", "CLEAN"), help="name endings, if not the usual ones")
+    parser.add_argument("--grey", action="store_true", help="turn colour images grey")
+    parser.add_argument(
+        "--seed", type=_COUNT, default=0, metavar="N", help="of noise and patches (default: 0)"
+    )
+    parser.set_defaults(blur=None)
+
+
+def _add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: CUDA where present)")
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", type=_path, help="a folder written by learn, or a model file")
+
+
+def _add_learn(parser: argparse.ArgumentParser, task: str) -> None:
+    add = parser.add_argument
+    add("--out", type=_path, required=True, metavar="DIR", help="where to write the model, figure and report")
+    filters = ("filters", "weakly-convex-filters") if task == "denoise" else ()
+    add(
+        "--regularizer",
+        choices=("tv", "isotropic-tv", *filters),
+        default="tv",
+        help="default: tv" + ("; filters restore better, and take minutes to learn" if filters else ""),
+    )
+    if task == "deblur":
+        default = f"that of the simulated blur, or {DEFAULT_KERNEL_SIZE}"
+        add(
+            "--kernel-size", type=_POSITIVE_COUNT, metavar="N", help=f"the kernel's side (default: {default})"
+        )
+    parser.set_defaults(kernel_size=None)
+    _add_data(parser, str(DEFAULT_NOISE[task]), DEFAULT_BLUR if task == "deblur" else None)
+    _add_device(parser)
+    add = parser.add_argument_group("training").add_argument
+    add("--hold-out", type=_COUNT, metavar="N", help="images kept for scoring (default: 1 in 5, at most 8)")
+    add(
+        "--crop",
+        type=_COUNT,
+        metavar="SIDE",
+        help="train on centres; 0 is whole (default: by the data's size)",
+    )
+    add("--max-steps", type=_POSITIVE_COUNT, metavar="N", help="stop after N steps, converged or not")
+    add("--max-seconds", type=_POSITIVE_AMOUNT, metavar="S", help="stop after S seconds of training")
+    add("--compile", action=argparse.BooleanOptionalAction, help="use torch.compile (default: where it pays)")
+    group = parser.add_argument_group("checkpoints", "One is also written on Ctrl-C and SIGTERM.")
+    add = group.add_argument
+    add("--checkpoint-seconds", type=_POSITIVE_AMOUNT, default=60, metavar="S", help="interval (default: 60)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--resume", action="store_true", help="continue the run in --out, if there is one")
+    add("--overwrite", action="store_true", help="replace the run in --out")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="torchbilevel",
+        description="Learn how to restore images from examples, and restore new ones.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"torchbilevel {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(within: Any, name: str, summary: str) -> argparse.ArgumentParser:
+        return within.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+
+    learn = command(commands, "learn", "learn a model from example images")
+    tasks = learn.add_subparsers(dest="task", required=True)
+    _add_learn(command(tasks, "denoise", "learn a TV weight, or filters, that remove noise"), "denoise")
+    _add_learn(command(tasks, "deblur", "learn a blur kernel and a TV weight"), "deblur")
+
+    apply = command(commands, "apply", "restore files, keeping their size, channels, alpha and bit depth")
+    _add_run(apply)
+    apply.add_argument("inputs", type=_path, nargs="+", metavar="input", help="an image, or a folder of them")
+    apply.add_argument(
+        "--out", type=_path, required=True, metavar="DIR", help="results keep their names here"
+    )
+    apply.add_argument("--overwrite", action="store_true", help="replace earlier results (never an input)")
+    _add_device(apply)
+
+    evaluate = command(commands, "evaluate", "print PSNR and SSIM before and after restoring")
+    _add_run(evaluate)
+    evaluate.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    _add_data(evaluate, "as in training", "as in training")
+    _add_device(evaluate)
+    return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
+    options = parser.parse_args(argv)
+    if options.command == "apply":
+        return options
+    if options.pairs:
+        if options.clean or options.measured:
+            parser.error("give either --pairs, or --clean and --measured")
+        options.clean = options.measured = options.pairs
+    if (options.clean is None) != (options.measured is None):
+        parser.error("--clean and --measured go together; for clean images alone, use --images")
+    if options.clean and any(x is not None for x in (options.images, options.noise, options.blur)):
+        parser.error("--images, --noise and --blur simulate measurements, and do not go with real pairs")
+    if options.suffixes and not options.clean:
+        parser.error("--suffixes needs --pairs, or --clean and --measured")
+    if options.images == "":
+        parser.error("argument --images: the path is empty")
+    return options

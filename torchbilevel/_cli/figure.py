@@ -1,0 +1,52 @@
+"""The figure of a run: one scored image above, and the fit below."""
+
+from pathlib import Path
+
+from torch import Tensor
+
+from torchbilevel import _drawing
+from torchbilevel._atomic import atomic_write
+from torchbilevel._cli.job import Job
+from torchbilevel._cli.sources import Example
+from torchbilevel._problems.filters import FilterBank
+from torchbilevel._problems.variational import Deconvolution
+from torchbilevel._training.result import Result
+
+_DPI = 100
+# About a panel's size in pixels. Shrinking a larger image to fit would average its noise away.
+_DETAIL = 300
+
+
+def _detail(clean: Tensor) -> tuple[slice, slice]:
+    top, left = (max(0, n - _DETAIL) for n in clean.shape[-2:])
+    # The subject of a photograph tends to sit above its middle.
+    return slice(top // 4, top // 4 + _DETAIL), slice(left // 2, left // 2 + _DETAIL)
+
+
+def write_figure(
+    path: Path, job: Job, result: Result, example: Example, restored: Tensor, title: str
+) -> None:
+    figure = _drawing.new_figure(3, 2)
+    above, below = figure.subfigures(2, 1, height_ratios=(4, 3))
+    images = {"clean": example.clean, "measured": example.measured, "restored": restored}
+    _drawing.draw_comparison(above.subplots(1, 3), images, _detail(example.clean))
+    figure.suptitle(title, parse_math=False)
+
+    bank = getattr(job.model, "regularizer", None)
+    simulated = job.simulation and job.simulation.kernel
+    kernels = {} if simulated is None else {"simulated kernel": simulated}
+    if isinstance(job.model, Deconvolution):
+        kernels["learned kernel"] = job.model.kernel().detach().cpu()
+    axes = list(below.subplots(1, 4 if len(kernels) > 1 else 3))
+    _drawing.draw_loss(axes.pop(0), result.history, "step")
+    if isinstance(bank, FilterBank):
+        _drawing.draw_filters(axes[0], bank.kernels().detach().cpu())
+        _drawing.draw_potentials(axes[1], bank)
+    else:
+        _drawing.draw_parameters(axes.pop(0), result.history, "step")
+        if not kernels:
+            _drawing.draw_residuals(axes[0], result.history, "step")
+        for ax, (name, kernel) in zip(axes, kernels.items(), strict=False):
+            _drawing.draw_kernel(ax, kernel, name, list(kernels.values()))
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=_DPI)

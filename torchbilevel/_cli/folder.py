@@ -1,0 +1,108 @@
+"""The folder that ``learn`` writes and the other commands read."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from torchbilevel import __version__
+from torchbilevel._atomic import atomic_write
+from torchbilevel._cli.scores import to_json
+from torchbilevel._errors import FileFormatError, InputError
+from torchbilevel._problems.base import InnerProblem
+from torchbilevel._saving import load
+from torchbilevel._storage import check_version
+
+FORMAT_VERSION = 1
+
+
+def document(kind: str, contents: dict[str, Any]) -> str:
+    header = {"kind": f"torchbilevel {kind}", "format_version": FORMAT_VERSION, "written_by": __version__}
+    return to_json(header | contents)
+
+
+def write_document(path: Path, kind: str, contents: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        file.write(f"{document(kind, contents)}\n".encode())
+
+
+def read_document(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        contents = json.loads(path.read_bytes())
+        found, version = contents["kind"], int(contents["format_version"])
+    except (KeyError, TypeError, ValueError):
+        found = None
+    if found != f"torchbilevel {kind}":
+        raise FileFormatError(f"{path} is damaged, or is not a torchbilevel {kind} file")
+    check_version(version, FORMAT_VERSION, str(path))
+    return contents
+
+
+def make_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        reason = "it is a file, and --out names a folder" if folder.is_file() else error.strerror
+        raise InputError(f"cannot write to {folder}: {reason}") from None
+
+
+class RunFolder:
+    """A run is unfinished for as long as its checkpoint exists."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.model, self.figure, self.report = (
+            path / "model.safetensors",
+            path / "figure.png",
+            path / "report.json",
+        )
+        self.checkpoint, self.settings = path / "checkpoint.safetensors", path / "checkpoint.json"
+
+    def finished(self) -> bool:
+        return self.model.exists() and not self.checkpoint.exists() and not self.settings.exists()
+
+    def check_free(self) -> None:
+        if self.checkpoint.exists():
+            raise InputError(
+                f"{self.path} holds an unfinished run; add --resume, or --overwrite to start over"
+            )
+        for file in (self.model, self.figure, self.report):
+            if file.exists():
+                raise InputError(f"{file} exists; choose another --out, or add --overwrite to replace it")
+
+    def begin(self, settings: dict[str, Any], resume: bool) -> None:
+        """An earlier model stays until the new one takes its place."""
+        make_writable(self.path)
+        if resume and self.checkpoint.exists() and self.settings.exists():
+            stored = read_document(self.settings, "settings")
+            for name, value in settings.items():
+                if stored.get(name) != value:
+                    raise InputError(
+                        f"{self.path} holds a run with different {name.replace('_', ' ')} settings; "
+                        "resume with the options that started it, or use --overwrite"
+                    )
+            return
+        if not resume:
+            self.checkpoint.unlink(missing_ok=True)
+        write_document(self.settings, "settings", settings)
+
+    def drop_checkpoint(self) -> None:
+        self.checkpoint.unlink(missing_ok=True)
+        self.settings.unlink(missing_ok=True)
+        # What a killed process was halfway through writing.
+        for leftover in self.path.glob(f".{self.checkpoint.name}.*.tmp"):
+            leftover.unlink()
+
+
+def open_model(run: Path) -> InnerProblem:
+    path = run
+    if run.is_dir():
+        folder = RunFolder(run)
+        if not (path := folder.model).exists():
+            advice = "finish it with learn --resume" if folder.checkpoint.exists() else "learn writes one"
+            raise InputError(f"{run} holds no {path.name}; {advice}")
+    model = load(path)
+    if not isinstance(model, InnerProblem):
+        raise InputError(f"{path} holds a {type(model).__name__}, which is only a part of a model")
+    return model

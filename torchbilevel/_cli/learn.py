@@ -1,0 +1,128 @@
+"""``torchbilevel learn``."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import torch
+
+from torchbilevel._cli.console import complain, is_leader, say
+from torchbilevel._cli.folder import RunFolder, write_document
+from torchbilevel._cli.group import joined, leader_first, open_device
+from torchbilevel._cli.job import Job
+from torchbilevel._cli.restorer import Restorer
+from torchbilevel._cli.scores import score, summary, table
+from torchbilevel._saving import save
+from torchbilevel._training.fit import fit
+from torchbilevel._training.result import Result
+
+
+def run(options: Namespace) -> None:
+    folder, device = RunFolder(options.out), open_device(options.device)
+    try:
+        with joined(device):
+            job = leader_first(lambda: _prepare(options, folder, device))
+            if job is None:
+                say(f"{folder.path} holds a finished run, so there is nothing to resume.")
+                return
+            result = _fit(options, folder, job, device)
+        if is_leader():
+            _conclude(options, folder, job, result, device)
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if folder.checkpoint.exists():
+            stop.add_note(f"to continue from {folder.checkpoint}, run the command again with --resume")
+        raise
+
+
+def _prepare(options: Namespace, folder: RunFolder, device: torch.device) -> Job | None:
+    if options.resume and folder.finished():
+        return None
+    if is_leader() and not options.resume and not options.overwrite:
+        folder.check_free()
+    job = Job(options, device)
+    if is_leader():
+        folder.begin(job.settings(options), options.resume)
+    return job
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def _fit(options: Namespace, folder: RunFolder, job: Job, device: torch.device) -> Result:
+    what = _count(len(job.names), {1: "grey image", 3: "colour image"}.get(job.channels, "image"))
+    cropped = f", cut to their central {job.crop}×{job.crop} (see --crop)" if job.crop else ""
+    resumes = options.resume and folder.checkpoint.exists()
+    say(f"{'Resuming' if resumes else 'Training'} on {what}{cropped}.")
+    with warnings.catch_warnings():
+        # Said below instead, in terms of the command's own options.
+        warnings.filterwarnings("ignore", "fit ran out of")
+        return fit(
+            job.model,
+            job.data,
+            max_steps=options.max_steps,
+            max_seconds=options.max_seconds,
+            patch_size=job.patch_size,
+            progress=True,
+            compile=options.compile,
+            device=device,
+            checkpoint=folder.checkpoint,
+            checkpoint_seconds=options.checkpoint_seconds,
+            resume=options.resume,
+            seed=options.seed,
+        )
+
+
+def _verdict(result: Result) -> str:
+    steps = _count(result.steps, "step")
+    if result.status == "scheduled":
+        return f"Trained for {steps} on a stream of patches, which has no optimum to verify"
+    return (
+        f"Converged in {steps}" if result.converged else f"NOT CONVERGED: ran {result.status} after {steps}"
+    )
+
+
+def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result, device: torch.device) -> None:
+    # The model goes first, so that nothing which follows can cost it; and no report may describe another.
+    folder.report.unlink(missing_ok=True)
+    folder.figure.unlink(missing_ok=True)
+    save(job.model, folder.model)
+    owner: Any = getattr(job.model, "regularizer", job.model)
+    weight = owner.weight.item()
+    say(f"{_verdict(result)}.\nLearned weight: {weight:.6g}")
+
+    restorer = Restorer(job.model, device)
+    restored = [restorer.image(example.measured) for example in job.scored]
+    scores = summary(list(map(score, job.scored, restored)))
+    cropped = f" (central {job.scored_crop}×{job.scored_crop})" if job.scored_crop else ""
+    if job.held_out:
+        say(f"\nOn {_count(len(job.scored), 'image')} held out from training{cropped}:")
+    else:
+        reason = "there is only one image" if len(job.names) == 1 else "--hold-out is 0"
+        say(f"\nNothing is held out, as {reason}. These are training figures{cropped}:")
+    say(table(scores))
+
+    # Matplotlib takes a while to import, which a refusal should not wait for.
+    from torchbilevel._cli.figure import write_figure
+
+    role = "held out" if job.held_out else "a training image"
+    title = f"{job.scored[0].name} ({role}), weight {weight:.4g}. {_verdict(result).split(',')[0]}"
+    write_figure(folder.figure, job, result, job.scored[0], restored[0], title)
+    outcome = {
+        "status": result.status,
+        "converged": result.converged,
+        "steps": result.steps,
+        "seconds": result.history[-1].seconds,
+        "weight": weight,
+        "scores": {"held_out": bool(job.held_out), "crop": job.scored_crop, **scores},
+    }
+    write_document(folder.report, "report", job.settings(options) | outcome)
+    say(f"\nWrote {folder.model}, {folder.figure.name} and {folder.report.name}.")
+
+    if scores["mean"]["psnr_after"] < scores["mean"]["psnr_before"] - 0.01:
+        complain("warning: the restored images are further from the clean ones than the measured images are")
+    if result.converged or result.status == "scheduled":
+        folder.drop_checkpoint()
+    else:
+        limit = "--max-steps" if result.status == "out of steps" else "--max-seconds"
+        complain(f"warning: the fit has not converged; to go on, add --resume and a larger {limit}")
