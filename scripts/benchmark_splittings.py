@@ -1,58 +1,57 @@
-"""Time to equal error on PDPAP's Experiment 2: each splitting against the sparse direct solve.
+"""Time to equal error on PDPAP's Experiment 2, fine grid: each splitting against the sparse direct solve.
 
 The direct solve runs for a fixed time with the paper's steps. The others are timed until their objective,
-evaluated afterwards with exact solves, falls below the one that it reached and stays there.
+evaluated afterwards with exact solves, falls below the one that it reached and stays there. A method
+that gets there and leaves again is credited with no gain.
 """
 
 import argparse
 
-import torch
-from paper_pdpap import SETTINGS, SPLITTINGS, trace
+from paper_pdpap import METHODS, TAU, Sample, trace
 
 from torchbilevel.pde import experiments
 from torchbilevel.primaldual import Constant
 
-# Exact solves do not lag, so they bear a far longer step than the paper gives them. These are stable.
-LONG_TAU = {51: 0.15, 101: 0.6}
+# Exact solves do not lag, so they bear a far longer step than the paper gives them.
+LONG_TAU = 0.6
 
 
-def arrival(problem, samples, target):
-    """The earliest sample from which on the objective is at most ``target``."""
-    found = None
-    for sample in reversed(samples):
-        if problem.objective(*sample.control) > target:
-            break
-        found = sample
-    return found
+def outcome(problem, samples, direct):
+    """When a run came to stay at or below the objective of the sample ``direct``, as text."""
+    target = problem.objective(*direct.control)
+    below = [bool(problem.objective(*sample.control) <= target) for sample in samples]
+    if not any(below):
+        return "not reached"
+    if not below[-1]:
+        return f"reached after {samples[below.index(True)].seconds:.1f} s, then lost"
+    found = samples[len(below) - below[::-1].index(False)]
+    return f"{found.seconds:.1f} s, {found.step} steps: {direct.seconds / found.seconds:.1f} times faster"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=60, help="for the direct solve; the rest get less")
-    parser.add_argument("--grid", type=int, choices=(51, 101), default=101)
+    parser.add_argument("--seconds", type=float, default=30, help="for the direct solve; the rest get less")
     arguments = parser.parse_args()
     if not arguments.seconds > 0:
         parser.error("--seconds must be positive")
-    torch.set_num_threads(1)
-    experiment = experiments.diffusion_field(arguments.grid)
-    problem, tau = experiment.problem, SETTINGS[2, arguments.grid][0]
+    experiment = experiments.diffusion_field(101)
+    problem, tau = experiment.problem, TAU[2, 101]
 
-    print(f"{'splitting':14}{'tau':>6}{'ms/step':>9}{'steps':>8}{'seconds':>9}{'gain':>7}{'set-up, s':>11}")
-    runs = [(splitting, Constant(tau, 1.0), 1 if splitting == "none" else 1 / 4) for splitting in SPLITTINGS]
-    runs.append(("none", Constant(LONG_TAU[arguments.grid]), 1 / 20))
+    print(f"{'splitting':16}{'tau':>6}{'ms/step':>9}{'set-up, s':>11}  time to the direct solve's objective")
+    runs = [(method, Constant(tau, 1.0), 1 if method == "none" else 1 / 4) for method in METHODS]
+    runs.append(("none", Constant(LONG_TAU), 1 / 20))
     direct = None
-    for splitting, rule, share in runs:
-        samples, setup = trace(experiment, splitting, rule, share * arguments.seconds, spacing=1.04)
+    for method, rule, share in runs:
+        samples, setup = trace(experiment, method, rule, share * arguments.seconds, spacing=1.06)
         last = samples[-1]
-        if direct is None:
-            direct, target = last, float(problem.objective(*last.control))
-        found = last if last is direct else arrival(problem, samples, target)
-        outcome = "not reached"
-        if found:
-            outcome = f"{found.step:8}{found.seconds:9.1f}{direct.seconds / max(found.seconds, 1e-9):7.1f}"
-        pace = 1e3 * last.seconds / last.step
-        print(f"{splitting:14}{rule.tau:6g}{pace:9.2f}{outcome:>24}{setup:11.1f}", flush=True)
-    print(f"objective: {problem.objective(*experiment.start):.2f} at the start, {target:.2f} as the target")
+        text = outcome(problem, [Sample(0, 0.0, experiment.start), *samples], direct) if direct else None
+        direct = direct or last
+        text = text or f"{last.seconds:.1f} s, {last.step} steps"
+        print(
+            f"{method:16}{rule.tau:6g}{1e3 * last.seconds / last.step:9.2f}{setup:11.1f}  {text}", flush=True
+        )
+    first, target = problem.objective(*experiment.start), problem.objective(*direct.control)
+    print(f"objective: {first:.2f} at the start, {target:.2f} as the target")
 
 
 if __name__ == "__main__":

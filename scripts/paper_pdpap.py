@@ -2,9 +2,13 @@
 
 import argparse
 import math
+import os
 import time
 from pathlib import Path
 from typing import NamedTuple
+
+# One thread, as in the paper. BLAS threads also slow the sparse direct solve, which would flatter the rest.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import torch
 from matplotlib.figure import Figure
@@ -12,15 +16,17 @@ from matplotlib.figure import Figure
 from torchbilevel.pde import experiments, pdpap
 from torchbilevel.primaldual import Constant
 
-SPLITTINGS = ("none", "jacobi", "gauss-seidel", "quasi-cg")
-BUILD = {1: experiments.scalar_coefficient, 2: experiments.diffusion_field}
-# The paper's τ and number of steps, by experiment and grid size.
-SETTINGS = {
-    (1, 51): (2.5e-2, 20_000),
-    (1, 101): (2e-3, 125_000),
-    (2, 51): (2.5e-2, 200_000),
-    (2, 101): (1e-2, 500_000),
+# Name: (splitting, relaxation). Plain Jacobi hardly damps the chessboard pattern; a little relaxation does.
+METHODS = {
+    "none": ("none", 0.0),
+    "jacobi": ("jacobi", 0.0),
+    "jacobi, r=0.05": ("jacobi", 0.05),
+    "gauss-seidel": ("gauss-seidel", 0.0),
+    "quasi-cg": ("quasi-cg", 0.0),
 }
+BUILD = {1: experiments.scalar_coefficient, 2: experiments.diffusion_field}
+# The paper's Table 1, by experiment and grid size.
+TAU = {(1, 51): 2.5e-2, (1, 101): 2e-3, (2, 51): 2.5e-2, (2, 101): 1e-2}
 
 
 class Sample(NamedTuple):
@@ -29,21 +35,25 @@ class Sample(NamedTuple):
     control: tuple
 
 
-def trace(experiment, splitting, rule, seconds, max_steps=10**9, tolerance=0.0, compile=True, spacing=1.15):
+def trace(experiment, method, rule, seconds, tolerance=0.0, compile=True, spacing=1.15):
     """Samples of a run of ``seconds``, and the time before its first step ended (set-up and compiling)."""
+    torch.set_num_threads(1)
     samples, called, began = [], time.perf_counter(), None
 
     def sample(step, x, y):
         nonlocal began
         began = began or time.perf_counter()
         elapsed = time.perf_counter() - began
-        if not samples or elapsed > max(seconds / 200, spacing * samples[-1].seconds):
+        if not samples or elapsed > min(seconds, max(seconds / 50, spacing * samples[-1].seconds)):
             samples.append(Sample(step, elapsed, x))
         return elapsed > seconds
 
-    options = {"tolerance": tolerance, "max_steps": max_steps, "compile": compile, "callback": sample}
-    result = pdpap(experiment.problem, experiment.start, steps=rule, splitting=splitting, **options)
-    return [*samples, Sample(result.steps, time.perf_counter() - began, result.x)], began - called
+    options = {"tolerance": tolerance, "max_steps": 10**9, "compile": compile, "callback": sample}
+    options["splitting"], options["relaxation"] = METHODS[method]
+    result = pdpap(experiment.problem, experiment.start, steps=rule, **options)
+    if result.steps > samples[-1].step:
+        samples.append(Sample(result.steps, time.perf_counter() - began, result.x))
+    return samples, began - called
 
 
 def ratio_error(control, truth):
@@ -54,10 +64,8 @@ def ratio_error(control, truth):
 
 def draw_curves(row, title, runs, curves):
     for axes, (label, scale, value) in zip(row, curves, strict=True):
-        for splitting, samples in runs.items():
-            axes.plot(
-                [s.seconds for s in samples[1:]], [value(s.control) for s in samples[1:]], label=splitting
-            )
+        for method, samples in runs.items():
+            axes.plot([s.seconds for s in samples[1:]], [value(s.control) for s in samples[1:]], label=method)
         axes.set(title=title, xlabel="seconds", ylabel=label, xscale="log", yscale=scale)
     row[0].legend()
 
@@ -65,7 +73,7 @@ def draw_curves(row, title, runs, curves):
 def draw_scalar(figure, title, experiment, runs):
     # With exact solves, a long step reaches the limit of the paper's short ones in a few dozen.
     (best,) = pdpap(
-        experiment.problem, experiment.start, steps=Constant(1.0), splitting="none", tolerance=1e-9
+        experiment.problem, experiment.start, steps=Constant(1.0), method="none", tolerance=1e-9
     ).x
     curves = [
         ("c", "linear", lambda x: float(x[0])),
@@ -74,31 +82,29 @@ def draw_scalar(figure, title, experiment, runs):
     ]
     draw_curves(figure.subplots(1, 3), title, runs, curves)
     print(f"{title}: the direct solve converges to c = {best:.6f}")
-    for splitting, (*_, (step, seconds, (c,))) in runs.items():
-        print(
-            f"  {splitting:13}{step:7} steps {seconds:6.1f} s   c = {c:.6f}, off by {abs(c / best - 1):.1e}"
-        )
+    for method, (*_, (step, seconds, (c,))) in runs.items():
+        print(f"  {method:16}{step:7} steps {seconds:6.1f} s   c = {c:.6f}, off by {abs(c / best - 1):.1e}")
 
 
 def draw_field(figure, title, experiment, runs):
-    upper, lower = figure.subfigures(2, 1)
+    upper, lower = figure.subfigures(2, 1, height_ratios=(3, 2))
     curves = [
-        ("relative error of a/c against the phantom", "log", lambda x: ratio_error(x, experiment.truth)),
+        ("error of a/c against the phantom", "log", lambda x: ratio_error(x, experiment.truth)),
         ("objective", "log", lambda x: float(experiment.problem.objective(*x))),
     ]
     draw_curves(upper.subplots(1, 2), title, runs, curves)
-    pictures = {f"{name}, {samples[-1].step} steps": samples[-1].control for name, samples in runs.items()}
+    pictures = {f"{name}\n{samples[-1].step} steps": samples[-1].control for name, samples in runs.items()}
     pictures["phantom"] = experiment.truth
     row = lower.subplots(1, len(pictures))
     for axes, (name, (a, c)) in zip(row, pictures.items(), strict=True):
         image = axes.imshow(a / c, vmin=0.3, vmax=2.2)
         axes.set_title(name, fontsize=9)
         axes.set_axis_off()
-    lower.colorbar(image, ax=row, label="a/c", shrink=0.6)
+    lower.colorbar(image, ax=row, label="a/c", shrink=0.9)
     print(f"{title}:")
-    for splitting, (*_, (step, seconds, x)) in runs.items():
+    for method, (*_, (step, seconds, x)) in runs.items():
         error = ratio_error(x, experiment.truth)
-        print(f"  {splitting:13}{step:7} steps {seconds:6.1f} s   a/c off the phantom by {error:.3f}")
+        print(f"  {method:16}{step:7} steps {seconds:6.1f} s   a/c off the phantom by {error:.3f}")
 
 
 def main():
@@ -114,20 +120,18 @@ def main():
     if not 0 < arguments.seconds < math.inf:
         parser.error("--seconds must be positive")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    # As in the paper; the sparse direct solve could not use a second thread.
-    torch.set_num_threads(1)
 
-    cases = [case for case in SETTINGS if case[0] in arguments.experiments and case[1] in arguments.grids]
-    seconds_left, runs_left = arguments.seconds, len(cases) * len(SPLITTINGS)
+    cases = [case for case in TAU if case[0] in arguments.experiments and case[1] in arguments.grids]
+    seconds_left, runs_left = arguments.seconds, len(cases) * len(METHODS)
     for number, size in cases:
-        experiment, (tau, max_steps), runs = BUILD[number](size), SETTINGS[number, size], {}
-        for splitting in SPLITTINGS:
+        experiment, rule, runs = BUILD[number](size), Constant(TAU[number, size], 1.0), {}
+        for method in METHODS:
             share = max(seconds_left, 0) / runs_left
-            runs[splitting], _ = trace(
-                experiment, splitting, Constant(tau, 1.0), share, max_steps, 1e-4, not arguments.eager
+            runs[method], _ = trace(
+                experiment, method, rule, share, tolerance=1e-4, compile=not arguments.eager
             )
-            seconds_left, runs_left = seconds_left - runs[splitting][-1].seconds, runs_left - 1
-        figure = Figure(figsize=(11, 3.2 * number), layout="constrained")
+            seconds_left, runs_left = seconds_left - runs[method][-1].seconds, runs_left - 1
+        figure = Figure(figsize=(11, 1.2 + 2 * number), layout="constrained")
         draw = draw_scalar if number == 1 else draw_field
         draw(figure, f"Experiment {number}, {size}×{size}", experiment, runs)
         path = arguments.out / f"pdpap-experiment{number}-{size}.png"

@@ -7,12 +7,12 @@ Jensen and Valkonen use the same rules.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchbilevel._errors import InputError
+from torchbilevel._penalties import check_number
 
 # Steps that a rule picks itself have τ·Σσ‖K‖² at this value. The limit is 1; the rest is left for norms
 # that come from power iteration, which errs on the low side.
@@ -29,17 +29,11 @@ class Steps(NamedTuple):
     omega: Tensor | float
 
 
-def check_number(name: str, value: float, *, zero: bool = False) -> None:
-    """Refuse anything but a finite positive number, or zero where that is allowed."""
-    if not (isinstance(value, Real) and math.isfinite(value) and (value > 0 or (zero and value == 0))):
-        raise InputError(f"{name} must be a finite number {'≥' if zero else '>'} 0; got {value!r}")
-
-
 def _check_positive(**values: PerBlock | None) -> None:
     for name, value in values.items():
         if value is not None:
             for entry in value if isinstance(value, Sequence) else (value,):
-                check_number(name, entry)
+                check_number(entry, name, positive=True)
 
 
 def _per_block(name: str, value: PerBlock, count: int) -> tuple[float, ...]:
@@ -101,7 +95,7 @@ class Accelerated:
     sigma: PerBlock | None = None
 
     def __post_init__(self) -> None:
-        check_number("convexity", self.convexity)
+        check_number(self.convexity, "convexity", positive=True)
         _check_positive(tau=self.tau, sigma=self.sigma)
 
     def _start(self, norms: Sequence[float]) -> Steps:
@@ -126,7 +120,7 @@ class LinearRate:
     tau: float | None = None
 
     def __post_init__(self) -> None:
-        check_number("convexity", self.convexity)
+        check_number(self.convexity, "convexity", positive=True)
         _check_positive(dual_convexity=self.dual_convexity, tau=self.tau)
 
     def _start(self, norms: Sequence[float]) -> Steps:

@@ -1,7 +1,6 @@
 """Algorithm 2.1 of Jensen and Valkonen: primal-dual splitting with parallel adaptive PDE solves."""
 
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -9,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._compile import FIRST_COMPILE_SECONDS, Fused
+from torchbilevel._compile import Fused, first_compiled_step
 from torchbilevel._errors import InputError
 from torchbilevel._linear import sweeps
-from torchbilevel._step_rules import StepRule, Steps, check_number, check_rule
+from torchbilevel._penalties import check_number
+from torchbilevel._step_rules import StepRule, Steps, check_rule
 from torchbilevel.pde._equation import check_equation, factorise, is_symmetric, transposed
 from torchbilevel.pde._problem import Problem, adjoint_source, solve_both
 from torchbilevel.primaldual._stopping import Monitor, Result, check_finite, check_limits, warn_unconverged
@@ -23,6 +23,8 @@ _ADVICE = "give a smaller tau, or a splitting that keeps up better"
 # The stopping rule costs two direct solves, so it is tried only after this many steps, and then each time
 # that the run has grown by an eighth.
 _SHORTEST_PAUSE = {"none": 10, "jacobi": 100, "gauss-seidel": 100, "quasi-cg": 100}
+# Compiling saves about this many times what it saves on a primal-dual step of TV with as many pixels.
+_STEP_COST = 4.0
 
 
 class _State(NamedTuple):
@@ -88,7 +90,7 @@ def _residual(problem: Problem, monitor: Monitor, x: Point, y: Point, before: Po
 def _check(problem: Problem, start: Point, splitting: str, relaxation: float) -> None:
     if splitting not in SPLITTINGS:
         raise InputError(f"splitting must be one of {', '.join(SPLITTINGS)}; got {splitting!r}")
-    check_number("relaxation", relaxation, zero=True)
+    check_number(relaxation, "relaxation")
     if not isinstance(start, tuple | list) or not start:
         raise InputError("start must be a tuple of tensors, such as (c,) or (a, c)")
     if problem.metric and len(problem.metric) != len(start):
@@ -107,12 +109,6 @@ def _check(problem: Problem, start: Point, splitting: str, relaxation: float) ->
             raise InputError("quasi-cg needs a symmetric matrix; use splitting='gauss-seidel'")
     elif splitting != "none" and not problem.pde.diagonal(source, *start).all():
         raise InputError(f"{splitting} divides by the matrix's diagonal, which has a zero; use 'none'")
-
-
-def _repays_compiling(seconds: float, step: int, max_steps: int, may_stop: bool) -> bool:
-    """A run that may stop at any moment must first have shown that it is a long one."""
-    ahead = seconds / step * (max_steps - step)
-    return ahead > 2 * FIRST_COMPILE_SECONDS and (not may_stop or seconds > FIRST_COMPILE_SECONDS / 2)
 
 
 def pdpap(
@@ -155,11 +151,13 @@ def pdpap(
         state = _State(u, w, x, y, directions, lengths)
 
         eager = partial(_step, problem, steps, splitting, relaxation)
-        compile = False if splitting == "none" else compile
-        advance: Callable[[_State], _State] = Fused(eager) if compile else eager
-        next_look, began = _SHORTEST_PAUSE[splitting], time.perf_counter()
+        fused, switch = Fused(eager), 0 if compile and splitting != "none" else max_steps
+        if compile is None and splitting != "none":
+            certain = max_steps if tolerance == 0 and callback is None else 0
+            switch = first_compiled_step(u.numel(), u.device, _STEP_COST, certain)
+        next_look = _SHORTEST_PAUSE[splitting]
         for step in range(1, max_steps + 1):
-            state = advance(state)
+            state = fused(state) if step > switch else eager(state)
             stopped = callback is not None and bool(callback(step, state.x, state.y))
             last = stopped or step == max_steps
             if step < next_look and not last:
@@ -171,9 +169,6 @@ def pdpap(
                 converged = tolerance > 0 and residual <= tolerance
                 if converged or last:
                     break
-            may_stop = tolerance > 0 or callback is not None
-            if compile is None and _repays_compiling(time.perf_counter() - began, step, max_steps, may_stop):
-                compile, advance = True, Fused(eager)
     result = Result(state.x, state.y, converged, step, residual)
     if tolerance > 0 and not (converged or stopped):
         warn_unconverged(result, tolerance, _ADVICE)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._errors import InputError
-from torchbilevel._step_rules import check_number
+from torchbilevel._penalties import check_number
 from torchbilevel.pde._equation import PDE, factorise
 from torchbilevel.primaldual._functions import Convex, Quadratic, check_function
 from torchbilevel.primaldual._terms import Point, Term, pull_back
@@ -17,8 +17,8 @@ from torchbilevel.primaldual._terms import Point, Term, pull_back
 class Problem:
     """``min loss(u) + penalty(x) + Σ terms`` over the control x, where u solves ``pde``.
 
-    The control is a tuple of tensors. ``penalty`` applies to each of them, and a term's operator takes them as
-    its arguments. In the paper ``loss`` is Q, ``penalty`` is F, and a term is G∘K with a linear K.
+    The control is a tuple of tensors. ``penalty`` applies to each, and a term's operator takes them as its
+    arguments. In the paper ``loss`` is Q, ``penalty`` is F, and a term is G∘K with a linear K.
 
     ``metric`` weighs the parts in the control's norm, ``‖x‖² = Σ metric[j]·‖x[j]‖²``. It leaves the solution
     alone and divides each part's step by its weight, so that one stiff part need not slow the others.
@@ -35,7 +35,7 @@ class Problem:
             raise InputError(f"pde must be an instance of a subclass of PDE; got {self.pde!r}")
         check_function("penalty", self.penalty)
         for weight in self.metric or ():
-            check_number("each weight in metric", weight)
+            check_number(weight, "each weight in metric", positive=True)
 
     @torch.no_grad()
     def objective(self, *control: Tensor) -> Tensor:

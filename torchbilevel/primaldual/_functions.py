@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchbilevel._errors import InputError
+from torchbilevel._penalties import check_number
 from torchbilevel._prox import project_ball, soft_threshold
-from torchbilevel._step_rules import check_number
 
 Scalar = Tensor | float
 
 
 def _check_weight(weight: Scalar) -> None:
     if not isinstance(weight, Tensor):
-        check_number("weight", weight, zero=True)
+        check_number(weight, "weight")
     elif not (weight.isfinite() & (weight >= 0)).all():
         raise InputError("weight must be finite and non-negative everywhere")
 
@@ -97,7 +97,7 @@ class L21Norm(Convex):
     dim: int = -1
 
     def __post_init__(self) -> None:
-        check_number("weight", self.weight, zero=True)
+        check_number(self.weight, "weight")
 
     def _project(self, y: Tensor, radius: Scalar) -> Tensor:
         return torch.cat(project_ball(y.split(1, self.dim), radius), self.dim)
@@ -121,7 +121,7 @@ class MoreauYosida(Convex):
 
     def __post_init__(self) -> None:
         check_function("function", self.function)
-        check_number("smoothing", self.smoothing)
+        check_number(self.smoothing, "smoothing", positive=True)
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         total = step + self.smoothing

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbilevel._batch import norm, ratio
 from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel._linear.power import power_iteration, probe_like
-from torchbilevel._step_rules import check_number
+from torchbilevel._penalties import check_number
 from torchbilevel.primaldual._functions import Convex
 from torchbilevel.primaldual._terms import Point, Term, couple, pull_back, push_forward
 
@@ -106,7 +106,7 @@ class Monitor:
 
 
 def check_limits(tolerance: float, max_steps: int) -> None:
-    check_number("tolerance", tolerance, zero=True)
+    check_number(tolerance, "tolerance")
     if not isinstance(max_steps, int) or max_steps < 1:
         raise InputError(f"max_steps must be a positive integer; got {max_steps!r}")
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbilevel._errors import InputError
-from torchbilevel._step_rules import Steps, check_number
+from torchbilevel._penalties import check_number
+from torchbilevel._step_rules import Steps
 from torchbilevel.primaldual._functions import Convex, check_function
 
 Point = tuple[Tensor, ...]
@@ -30,7 +31,7 @@ class Term:
         if not callable(self.operator):
             raise InputError(f"a term's operator must be callable; got {type(self.operator).__name__}")
         if self.norm is not None:
-            check_number("norm", self.norm)
+            check_number(self.norm, "norm", positive=True)
 
 
 def pull_back(function: Callable[..., Tensor], x: Point, y: Tensor | None = None) -> tuple[Tensor, Point]:
