@@ -55,8 +55,8 @@ def draw_comparison(
     # Twelve bits in a 16-bit file would be drawn black.
     white = largest if 0 < (largest := float(reference.max())) < 0.25 else peak(reference)
     for ax, (name, image) in zip(axes, images.items(), strict=True):
-        shown = (image[:, region[0], region[1]] / white).clamp(0, 1)
-        ax.imshow(shown.movedim(0, -1) if len(shown) == 3 else shown.mean(0), cmap="gray", vmin=0, vmax=1)
+        shown = (image[:, region[0], region[1]] / white).clamp(0, 1).movedim(0, -1).numpy()
+        ax.imshow(shown if len(image) == 3 else shown.mean(-1), cmap="gray", vmin=0, vmax=1)
         scored = clean is not None and name != "clean" and image.shape == clean.shape
         ax.set_title(f"{name}, {psnr(image, reference):.2f} dB" if scored else name)
         ax.set_axis_off()
@@ -66,7 +66,8 @@ def draw_kernel(ax: Axes, kernel: Tensor, title: str, scale: Sequence[Tensor]) -
     """On a colour scale that holds all of ``scale``: from black up, or about white if an entry is negative."""
     limit, signed = max(float(x.abs().max()) for x in scale) or 1.0, any((x < 0).any() for x in scale)
     ax.set(title=title, xticks=[], yticks=[])
-    return ax.imshow(kernel, cmap="RdBu_r" if signed else "magma", vmin=-limit if signed else 0, vmax=limit)
+    colours, lowest = ("RdBu_r", -limit) if signed else ("magma", 0)
+    return ax.imshow(kernel.numpy(), cmap=colours, vmin=lowest, vmax=limit)
 
 
 def draw_filters(ax: Axes, filters: Tensor) -> None:
@@ -79,7 +80,7 @@ def draw_filters(ax: Axes, filters: Tensor) -> None:
     for number, tile in enumerate(0.5 + 0.5 * shown / largest):
         top, left = number // columns * (height + 1), number % columns * (width + 1)
         picture[top : top + height, left : left + width] = tile.movedim(0, -1)
-    ax.imshow(picture, interpolation="nearest")
+    ax.imshow(picture.numpy(), interpolation="nearest")
     ax.set_title("filters")
     ax.set_axis_off()
 

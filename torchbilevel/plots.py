@@ -95,7 +95,7 @@ def maps(maps: Tensor | Mapping[str, Tensor]) -> Figure:
         planes += [(f"{name}[{i}]" if len(channels) > 1 else name, x) for i, x in enumerate(channels)]
     figure = _drawing.new_figure(1.2 * len(planes), 1.05)
     for ax, (name, plane) in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
-        picture = ax.imshow(plane, cmap="viridis", aspect="auto" if 1 in plane.shape else "equal")
+        picture = ax.imshow(plane.numpy(), cmap="viridis", aspect="auto" if 1 in plane.shape else "equal")
         ax.set(title=name, xticks=[], yticks=[])
         figure.colorbar(picture, ax=ax, shrink=0.85)
     return figure

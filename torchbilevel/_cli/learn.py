@@ -12,6 +12,7 @@ from torchbilevel._cli.group import joined, leader_first, open_device
 from torchbilevel._cli.job import Job
 from torchbilevel._cli.restorer import Restorer
 from torchbilevel._cli.scores import score, summary, table
+from torchbilevel._errors import InputError
 from torchbilevel._saving import save
 from torchbilevel._training.fit import fit
 from torchbilevel._training.result import Result
@@ -39,6 +40,8 @@ def _prepare(options: Namespace, folder: RunFolder, device: torch.device) -> Job
         return None
     if is_leader() and not options.resume and not options.overwrite:
         folder.check_free()
+    if not is_leader() and options.resume and not folder.settings.exists():
+        raise InputError(f"to resume, {folder.path} must be on a file system that all machines share")
     job = Job(options, device)
     if is_leader():
         folder.begin(job.settings(options), options.resume)

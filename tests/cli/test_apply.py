@@ -1,0 +1,100 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torchbilevel as tb
+from torchbilevel._cli import restorer
+from torchbilevel.data._files import read_raster, write_raster
+from torchbilevel.data._raster import Raster
+
+pytestmark = pytest.mark.usefixtures("folders")
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "channels", "alpha"),
+    [
+        ("a.png", "uint8", 1, False),
+        ("a b é.PNG", "uint8", 3, True),
+        ("a.png", "uint16", 3, True),
+        ("a.bmp", "uint8", 3, False),
+        ("a.tif", "uint16", 1, False),
+        ("a.tif", "float32", 5, False),
+        ("a.npy", "float64", 3, False),
+    ],
+)
+def test_a_result_is_the_models_in_a_file_like_the_input(cli, name, dtype, channels, alpha):
+    pixels = np.zeros((20, 24, channels), dtype)
+    source = Raster(pixels, np.arange(480).reshape(20, 24).astype(dtype) if alpha else None)
+    source.store(torch.rand(channels, 20, 24))
+    write_raster(name, source)
+    status, out, _ = cli("apply model --out out", name)
+    assert (status, out) == (0, f"{Path('out', name)}\n")
+    result = read_raster(Path("out", name))
+    assert (result.pixels.dtype, result.shape) == (pixels.dtype, source.shape)
+    np.testing.assert_array_equal(result.alpha, source.alpha)
+    expected = tb.TVDenoising(0.03)(source.tensor())
+    assert (result.tensor() - expected).abs().max() <= (1 / 255 if dtype == "uint8" else 1e-4)
+
+
+def test_a_rotated_jpeg_comes_out_upright(cli):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.new("RGB", (30, 20), "grey").save("turned.jpg", exif=exif)
+    assert cli("apply model turned.jpg --out out").status == 0
+    assert tb.read_image("out/turned.jpg").shape == tb.read_image("turned.jpg").shape == (3, 30, 20)
+
+
+def test_folders_and_files_mix_and_a_file_named_twice_is_restored_once(cli):
+    Path("noisy/Thumbs.db").write_text("no image")
+    status, out, _ = cli("apply model/model.safetensors noisy clean/a.png noisy/a.tif --out out/deep")
+    assert (status, len(out.splitlines())) == (0, 4)
+    assert sorted(os.listdir("out/deep")) == ["a.png", "a.tif", "b.tif", "c.tif"]
+
+
+def test_the_solver_sees_only_tiles_of_a_large_image(cli, monkeypatch):
+    shapes, solve = [], restorer.Solver.__call__
+    monkeypatch.setattr(restorer.Solver, "__call__", lambda self, z: shapes.append(z.shape) or solve(self, z))
+    image = torch.rand(1, 8, 1300)
+    tb.write_image("wide.tif", image)
+    cli("apply model wide.tif --out out")
+    assert len(shapes) == 3
+    assert max(shape[-1] for shape in shapes) <= 512
+    assert (tb.read_image("out/wide.tif") - tb.TVDenoising(0.03)(image)).abs().max() < 1e-3
+
+
+def test_filters_apply_to_grey_and_colour_alike(cli):
+    image = torch.rand(3, 16, 16)
+    tb.write_image("colour.tif", image)
+    tb.write_image("grey.tif", image[0])
+    grey, colour = (tb.VariationalModel(tb.FilterBank(4, 3, channels)) for channels in (1, 3))
+    tb.save(grey, "grey.safetensors")
+    tb.save(colour, "colour.safetensors")
+    cli("apply grey.safetensors colour.tif --out out")
+    cli("apply colour.safetensors grey.tif --out out")
+    assert (tb.read_image("out/colour.tif")[1] - grey(image[1])).abs().max() < 1e-3
+    assert (tb.read_image("out/grey.tif") - colour(image[[0, 0, 0]]).mean(0)).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("out", ["clean", "new/../clean", "link", "hard"])
+def test_an_input_is_never_overwritten(cli, out):
+    os.symlink("clean", "link")
+    os.mkdir("hard")
+    os.link("clean/a.png", "hard/b.png")
+    before = [path.read_bytes() for path in sorted(Path("clean").iterdir())]
+    status, _, err = cli(f"apply model clean --out {out} --overwrite")
+    assert status == 1
+    assert "would overwrite the input" in err
+    assert [path.read_bytes() for path in sorted(Path("clean").iterdir())] == before
+
+
+def test_an_earlier_result_is_replaced_only_when_asked(cli):
+    os.mkdir("out")
+    Path("out/a.png").write_text("mine")
+    assert "--overwrite" in cli("apply model clean/a.png --out out").err
+    assert Path("out/a.png").read_text() == "mine"
+    assert cli("apply model clean/a.png --out out --overwrite").status == 0
+    assert tb.read_image("out/a.png").shape == (1, 40, 48)

@@ -1,0 +1,123 @@
+"""What only a real process shows: imports, signals, and several ranks."""
+
+import json
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import torchbilevel as tb
+from torchbilevel._storage import read_file
+
+pytestmark = pytest.mark.usefixtures("folders")
+LEARN = "learn denoise --images clean --hold-out 0"
+CHECKPOINT = Path("run/checkpoint.safetensors")
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def run(line, **environment):
+        started.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "torchbilevel", *line.split()],
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                encoding="utf-8",
+                env=os.environ | {"PYTHONUTF8": "1"} | environment,
+            )
+        )
+        return started[-1]
+
+    yield run
+    for process in started:
+        with process:
+            process.kill()
+
+
+@pytest.fixture
+def start_two(start):
+    def run(line):
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            port = str(free.getsockname()[1])
+        group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+        if sys.platform == "linux":
+            group["GLOO_SOCKET_IFNAME"] = "lo"
+        return [start(f"{line} --device cpu", RANK=rank, **group) for rank in "01"]
+
+    return run
+
+
+def saved_step():
+    return read_file(CHECKPOINT, "torchbilevel checkpoint", 1)[1]["shared/loop/step"]
+
+
+def wait_for_a_step(process):
+    while not CHECKPOINT.exists() or saved_step() == 0:
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.01)
+
+
+def weight(run):
+    return tb.load(f"{run}/model.safetensors").weight.item()
+
+
+@pytest.mark.parametrize("line", ["--help", "--version", "learn deblur --help"])
+def test_help_and_version_import_nothing_heavy(start, line):
+    process = start(line, PYTHONPROFILEIMPORTTIME="1")
+    out, err = process.communicate(timeout=60)
+    imported = {row.rsplit("|", 1)[-1].strip() for row in err.splitlines()}
+    assert process.returncode == 0
+    assert (tb.__version__ if line == "--version" else "usage: torchbilevel") in out
+    assert "argparse" in imported
+    assert not imported & {"torch", "numpy", "matplotlib"}
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_run_resumes_to_the_very_same_weight(cli, start, number):
+    process = start(f"{LEARN} --out run --checkpoint-seconds 0.001")
+    wait_for_a_step(process)
+    time.sleep(random.Random(int(number)).uniform(0, 0.03))
+    process.send_signal(number)
+    _, err = process.communicate(timeout=60)
+    if number == signal.SIGTERM:
+        assert process.returncode == 128 + number
+        assert err.endswith("again with --resume\n")
+    interrupted_at = saved_step()
+
+    assert cli(f"{LEARN} --out run --resume").status == cli(f"{LEARN} --out alone").status == 0
+    assert weight("run") == weight("alone")
+    assert 0 < interrupted_at < json.loads(Path("run/report.json").read_text())["steps"]
+    assert sorted(os.listdir("run")) == sorted(os.listdir("alone"))
+
+
+def test_two_processes_learn_what_one_does_and_only_the_first_speaks(cli, start_two):
+    first, second = start_two(f"{LEARN} --out run")
+    assert first.communicate(timeout=120)[0].count("Learned weight") == 1
+    assert second.communicate(timeout=120) == ("", "")
+    assert first.returncode == second.returncode == 0
+    cli(f"{LEARN} --out alone")
+    assert weight("run") == pytest.approx(weight("alone"), rel=1e-5)
+
+
+def test_a_refusal_in_the_first_process_ends_both_with_one_line(start_two):
+    first, second = start_two(f"{LEARN} --out model")
+    assert first.communicate(timeout=120)[1].count("\n") == 1
+    assert second.communicate(timeout=120) == ("", "")
+    assert first.returncode == second.returncode == 1
+
+
+def test_a_lost_process_ends_the_other_with_an_error(start_two):
+    first, second = start_two(f"{LEARN} --out run --checkpoint-seconds 0.001")
+    wait_for_a_step(first)
+    second.kill()
+    assert first.communicate(timeout=120)[1].endswith("lost contact with another process of this run\n")
+    assert first.returncode == 1
