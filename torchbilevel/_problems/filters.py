@@ -1,26 +1,65 @@
 """A learned regulariser: a bank of filters, each with its own potential."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchbilevel._errors import InputError
+from torchbilevel._operators.mirrored import Bands, squared_norm, symmetric
 from torchbilevel._penalties import NonNegative, Penalty
-from torchbilevel._problems.mirrored import (
-    analyse,
-    cosine_basis,
-    gabor_taps,
-    paired,
-    squared_norm,
-    synthesise,
-)
 from torchbilevel._problems.regularizers import Regularizer
 
 # Left free, training sharpens the potentials until the inner iterate no longer keeps up with the parameters.
 _CURVATURE = 30.0
 # The steepest slope of an untrained potential, times the root of the number of filters; it suits noise near 0.1.
 _SLOPE = 0.4
-# Beyond this, exponentials of the parameters would leave float32.
+# A convex potential's second knot, as a multiple of its first.
+_CONVEX_REACH = 4.0
+# Beyond this, exponentials of the parameters and their squares would leave float32.
 _MOST_EXPONENT = 15.0
+
+
+class _Profile(NamedTuple):
+    """Potentials with ``ψ′(t) = height·(clip(x, 1) + share·clip(x, reach))``, where ``x = t / knot``."""
+
+    knot: Tensor
+    height: Tensor
+    share: Tensor
+    reach: float
+
+    def unit_slope(self, x: Tensor) -> Tensor:
+        return torch.addcmul(
+            functional.hardtanh(x), self.share, functional.hardtanh(x, -self.reach, self.reach)
+        )
+
+    def value(self, x: Tensor) -> Tensor:
+        near, far = functional.hardtanh(x), functional.hardtanh(x, -self.reach, self.reach)
+        return self.height * self.knot * (near * (x - near / 2) + self.share * far * (x - far / 2))
+
+
+def _cosine_basis(count: int, like: Tensor) -> Tensor:
+    """Orthonormal rows; for RGB, brightness and two colour differences."""
+    index = torch.arange(count, dtype=like.dtype, device=like.device)
+    return functional.normalize(torch.outer(index, (index + 0.5) * math.pi / count).cos(), dim=1)
+
+
+def _gabor_taps(count: int, channels: int, size: int) -> Tensor:
+    """``count`` windowed cosines and as many sines, whose frequencies fill a quadrant from the lowest up."""
+    number = torch.arange(count)
+    channel, wave = number % channels, number // channels
+    radius = 1.1 * math.pi * ((wave + 0.5) / math.ceil(count / channels)) ** 0.75
+    angle = math.pi / 2 * ((wave * (math.sqrt(5) - 1) / 2 + 0.3) % 1)
+    x = torch.arange(size) - size // 2
+    across, down = ((radius * part).view(-1, 1, 1, 1) for part in (angle.cos(), angle.sin()))
+    phase = across * x + down * x[:, None]
+    window = (-(x**2 + x[:, None] ** 2) / (2 * min(size / 4, 1.5) ** 2)).exp()
+    taps = torch.cat([phase.cos(), phase.sin()]) * window
+    taps = taps - window * taps.sum((2, 3), keepdim=True) / window.sum()
+    taps = taps / taps.square().mean((2, 3), keepdim=True).sqrt()
+    return taps * functional.one_hot(channel, channels).repeat(2, 1).view(-1, channels, 1, 1)
 
 
 class FilterBank(Regularizer):
@@ -28,32 +67,34 @@ class FilterBank(Regularizer):
 
     def __init__(self, filters: int = 32, size: int = 7, channels: int = 1, convex: bool = True) -> None:
         super().__init__()
-        for name, value, least in (("filters", filters, 2), ("size", size, 3), ("channels", channels, 1)):
+        for name, value, least in (("filters", filters, 4), ("size", size, 3), ("channels", channels, 1)):
             if type(value) is not int or value < least:
                 raise InputError(f"{name} must be an integer of at least {least}; got {value!r}")
-        if filters % 2:
-            raise InputError(f"filters come in mirror pairs, so their number must be even; got {filters}")
+        if filters % 4:
+            raise InputError(f"filters must be a multiple of 4 (even and odd mirror pairs); got {filters}")
         if size % 2 == 0:
             raise InputError(f"a filter is centred on a pixel, so size must be odd; got {size}")
         if not isinstance(convex, bool):
             raise InputError(f"convex must be True or False; got {convex!r}")
         self.filters, self.size, self.channels, self.convex = filters, size, channels, convex
         self.weight = nn.Parameter(torch.tensor(1.0))
-        self.taps = nn.Parameter(gabor_taps(filters // 2, channels, size))
-        self.profiles = nn.Parameter(torch.zeros(3, filters // 2))
+        self.taps = nn.Parameter(_gabor_taps(filters // 4, channels, size))
+        self.log_slopes = nn.Parameter(torch.full((filters // 2,), math.log(_SLOPE / filters**0.5)))
+        self.bends = nn.Parameter(torch.full((filters // 2,), -3.0 if convex else 3.0))
 
     def kernels(self) -> Tensor:
         """The filters, ``(filters, channels, size, size)``. As one operator they have a norm of at most 1."""
-        kernels = paired(self.taps)
-        kernels = kernels * (squared_norm(kernels) + 1e-12).rsqrt()
-        return torch.einsum("fcyx,cd->fdyx", kernels, cosine_basis(self.channels, kernels))
+        half = self._half(self.taps)
+        return torch.cat([half, half.flip(-1)])
 
     def potentials(self, t: Tensor) -> Tensor:
         """Each filter's potential, ``weight`` included, at the responses ``t``: ``(filters, *t.shape)``."""
-        return self._potentials(t.reshape(1, 1, 1, -1)).view(self.filters, *t.shape)
+        profile = self._profile(t if t.is_floating_point() else self.taps)
+        return profile.value(t.reshape(1, -1) / profile.knot).repeat(2, 1).view(self.filters, *t.shape)
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
-        return self._potentials(analyse(u, self._kernels_for(u))).sum((1, 2, 3))
+        half, profile = self._half(u), self._profile(u)
+        return Bands(u, self.size // 2).total(half / profile.knot[..., None, None], profile.value)
 
     def penalties(self) -> dict[str, Penalty]:
         return {"weight": NonNegative()}
@@ -64,38 +105,33 @@ class FilterBank(Regularizer):
     def _gradient(self, u: Tensor, z: Tensor) -> Tensor:
         if type(self).energy is not FilterBank.energy:
             return super()._gradient(u, z)
-        kernels = self._kernels_for(u)
-        t = analyse(u, kernels)
-        first, second = (c * t.clamp(-knot, knot) for c, knot in self._hubers(u))
-        return synthesise(first + second, kernels)
+        half, profile = self._half(u), self._profile(u)
+        # Scaling the filters spares the responses, which are far larger, two passes.
+        analysis, synthesis = half / profile.knot[..., None, None], half * profile.height[..., None, None]
+        return Bands(u, self.size // 2).filtered(analysis, profile.unit_slope, synthesis)
 
     def _curvature(self) -> Tensor | None:
         return _CURVATURE * self.weight.clamp(0, 1) if type(self).energy is FilterBank.energy else None
 
-    def _kernels_for(self, u: Tensor) -> Tensor:
+    def _half(self, u: Tensor) -> Tensor:
+        """One filter of each mirror pair, for images like ``u``."""
         if u.shape[1] != self.channels:
             raise InputError(
                 f"this FilterBank is for images of {self.channels} channel(s), but these have {u.shape[1]}; "
                 f"convert them, or train a FilterBank(channels={u.shape[1]})"
             )
-        return self.kernels().to(u.dtype)
+        half = symmetric(self.taps.to(u.dtype))
+        half = half * (squared_norm(half) + 1e-12).rsqrt()
+        if self.channels == 1:
+            return half
+        return torch.einsum("fcyx,cd->fdyx", half, _cosine_basis(self.channels, half))
 
-    def _potentials(self, t: Tensor) -> Tensor:
-        parts = ((c, t.clamp(-knot, knot)) for c, knot in self._hubers(t))
-        first, second = (c * inside * (t - inside / 2) for c, inside in parts)
-        return first + second
-
-    def _hubers(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each potential is a sum of two Huber functions: their curvatures and knots, ``(filters, 1, 1)``."""
-        profiles = self.profiles.to(like.dtype).clamp(-_MOST_EXPONENT, _MOST_EXPONENT).repeat(1, 2)
-        height, bend, reach = profiles[..., None, None]
+    def _profile(self, like: Tensor) -> _Profile:
+        log_slopes, bends = (x.to(like.dtype).view(-1, 1) for x in (self.log_slopes, self.bends))
         weight = self.weight.to(like.dtype)
         gain, stretch = torch.where(weight < 1, weight.clamp(min=0), 1), torch.where(weight < 1, 1, weight)
-        slope = stretch * _SLOPE / self.filters**0.5 * height.exp()
-        knot = slope / _CURVATURE
-        if self.convex:
-            outer, far = _CURVATURE * (bend - 4).sigmoid(), knot * (1 + 4 * reach.exp())
-        else:
-            outer = -(bend + 3).sigmoid()
-            far = knot - slope * (reach + 1).sigmoid() / outer
-        return [(gain * (_CURVATURE - outer), knot), (gain * outer, far)]
+        knot = stretch * log_slopes.clamp(-_MOST_EXPONENT, _MOST_EXPONENT).exp() / _CURVATURE
+        outer = bends.sigmoid() * (_CURVATURE / 2 if self.convex else -1)
+        inner = _CURVATURE - outer
+        reach = _CONVEX_REACH if self.convex else _CURVATURE + 1
+        return _Profile(knot, gain * inner * knot, outer / inner, reach)
