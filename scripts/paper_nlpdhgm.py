@@ -15,7 +15,7 @@ from torchbilevel.primaldual import Accelerated, Constant, LinearRate, nl_pdhgm
 CONVEXITY, TAU, SIGMA = 0.5, 0.25, 0.5
 STEPS = 20_000
 # The paper takes the last iterate for the solution, which bends the end of its curve downwards. Our reference
-# is a separate run with the dual step that ‖∇K‖ ≈ 0.5 at the solution allows; it is some 20 times nearer.
+# is a separate run with the dual step that ‖∇K‖ ≈ 0.5 at the solution allows.
 REFERENCE_SIGMA = 14.0
 SMOOTHINGS = (1e-2, 1e-3, 1e-4)
 # Rounding in the finite-element solve hides the rate once the bound has fallen this far.

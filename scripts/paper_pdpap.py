@@ -67,6 +67,7 @@ def draw_curves(row, title, runs, curves):
         for method, samples in runs.items():
             axes.plot([s.seconds for s in samples[1:]], [value(s.control) for s in samples[1:]], label=method)
         axes.set(title=title, xlabel="seconds", ylabel=label, xscale="log", yscale=scale)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     row[0].legend()
 
 

@@ -122,4 +122,6 @@ def warn_unconverged(result: Result, tolerance: float, advice: str) -> None:
         f"stopped after {result.steps} steps with residual {result.residual:.2g}, above the tolerance "
         f"{tolerance:.2g}; raise max_steps, or if the iterates oscillate, {advice}"
     )
+    if (result.x if isinstance(result.x, Tensor) else result.x[0]).dtype == torch.float32:
+        message += "; if they have stalled, rounding is the likely cause, so use float64"
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
