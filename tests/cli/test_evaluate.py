@@ -52,6 +52,12 @@ def test_the_noise_and_the_blur_default_to_those_of_training(cli):
     assert strict_json(cli("evaluate run --images clean --json").out)["images"][-1] == pytest.approx(held_out)
 
 
+def test_with_no_images_named_the_held_out_samples_are_scored(cli):
+    tb.save(tb.TVDenoising(0.0), "idle.safetensors")
+    rows = strict_json(cli("evaluate idle.safetensors --noise 0.1 --json").out)["images"]
+    assert [row["name"] for row in rows] == data.Samples("test").names
+
+
 def test_one_folder_holds_pairs_by_suffix(cli):
     Path("shots").mkdir()
     shutil.copy("clean/a.png", "shots/a_long.png")

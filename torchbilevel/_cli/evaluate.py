@@ -11,7 +11,14 @@ from torchbilevel._cli.folder import RunFolder, document, open_model, read_docum
 from torchbilevel._cli.group import open_device
 from torchbilevel._cli.restorer import Restorer
 from torchbilevel._cli.scores import score, summary, table
-from torchbilevel._cli.sources import Simulation, blur_kernel, check_all, examples, open_pairs
+from torchbilevel._cli.sources import (
+    Simulation,
+    blur_kernel,
+    check_all,
+    examples,
+    open_pairs,
+    reserved_samples,
+)
 from torchbilevel._errors import FileFormatError, InputError
 from torchbilevel._operators.blur import Blur
 from torchbilevel._problems.variational import Deconvolution
@@ -42,9 +49,9 @@ def _simulation(options: Namespace, model: nn.Module) -> Simulation:
 def run(options: Namespace) -> None:
     restorer = Restorer(open_model(options.run), open_device(options.device))
     simulation = None if options.clean else _simulation(options, restorer.model)
-    pairs = open_pairs(options, simulation, samples="test")
-    everything = range(len(pairs))
-    check_all(examples(pairs, everything), restorer)
-    with tqdm(examples(pairs, everything), total=len(pairs), unit="image", leave=False) as bar:
+    pairs = open_pairs(options, simulation)
+    chosen = reserved_samples(options, pairs.names) or range(len(pairs))
+    check_all(examples(pairs, chosen), restorer)
+    with tqdm(examples(pairs, chosen), total=len(chosen), unit="image", leave=False) as bar:
         scores = summary([score(example, restorer.image(example.measured)) for example in bar])
     say(document("scores", scores) if options.json else table(scores))

@@ -27,7 +27,8 @@ def write_figure(
     path: Path, job: Job, result: Result, example: Example, restored: Tensor, title: str
 ) -> None:
     figure = _drawing.new_figure(3, 2)
-    above, below = figure.subfigures(2, 1, height_ratios=(4, 3))
+    rows = figure.add_gridspec(2, 1, height_ratios=(4, 3))
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     images = {"clean": example.clean, "measured": example.measured, "restored": restored}
     _drawing.draw_comparison(above.subplots(1, 3), images, _detail(example.clean))
     figure.suptitle(title, parse_math=False)

@@ -10,14 +10,21 @@ from torch.utils.data import Subset
 
 from torchbilevel._cli.arguments import DEFAULT_BLUR, DEFAULT_KERNEL_SIZE, DEFAULT_NOISE
 from torchbilevel._cli.restorer import Restorer
-from torchbilevel._cli.sources import Example, Simulation, blur_kernel, check_all, examples, open_pairs
+from torchbilevel._cli.sources import (
+    Example,
+    Simulation,
+    blur_kernel,
+    check_all,
+    examples,
+    open_pairs,
+    reserved_samples,
+)
 from torchbilevel._errors import InputError
 from torchbilevel._metrics import peak
 from torchbilevel._operators.kernels import FreeKernel
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._problems.filters import FilterBank
 from torchbilevel._problems.variational import Deconvolution, TVDenoising, VariationalModel
-from torchbilevel.data import Samples
 
 # How many values to train on unless --crop says otherwise. A weight or a kernel is settled long before the
 # pixels of a folder of photographs run out, and every step visits all of them. Filters draw patches instead.
@@ -37,8 +44,8 @@ def _centre(example: Example, side: int) -> Example:
 
 def _held_out(options: Namespace, names: list[str]) -> list[int]:
     count, wanted = len(names), options.hold_out
-    if wanted is None and options.images is None and options.clean is None:
-        return [names.index(name) for name in Samples("test").names]
+    if wanted is None and (reserved := reserved_samples(options, names)):
+        return reserved
     if wanted is None:
         wanted = min(math.ceil(count / 5), _MOST_HELD_OUT, count - 1)
     if wanted >= count:
@@ -54,7 +61,7 @@ class Job:
         self.simulation = self._simulation(options)
         self.kernel_size = self._kernel_size(options)
         streams = options.regularizer.endswith("filters")
-        pairs = open_pairs(options, self.simulation, samples="all")
+        pairs = open_pairs(options, self.simulation)
         self.held_out = _held_out(options, pairs.names)
         training = [i for i in range(len(pairs)) if i not in self.held_out]
         self.names = [pairs.names[i] for i in training]

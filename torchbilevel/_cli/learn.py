@@ -5,6 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from torchbilevel._cli.console import complain, is_leader, say
 from torchbilevel._cli.folder import RunFolder, write_document
@@ -95,7 +96,8 @@ def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result, d
     say(f"{_verdict(result)}.\nLearned weight: {weight:.6g}")
 
     restorer = Restorer(job.model, device)
-    restored = [restorer.image(example.measured) for example in job.scored]
+    with tqdm(job.scored, "scoring", unit="image", leave=False) as bar:
+        restored = [restorer.image(example.measured) for example in bar]
     scores = summary(list(map(score, job.scored, restored)))
     cropped = f" (central {job.scored_crop}×{job.scored_crop})" if job.scored_crop else ""
     if job.held_out:

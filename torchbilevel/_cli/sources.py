@@ -4,7 +4,7 @@ import math
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,20 +53,27 @@ def blur_kernel(text: str) -> Tensor:
     return kernel / kernel.sum()
 
 
-def open_pairs(options: Namespace, simulation: Simulation | None, samples: Literal["all", "test"]) -> Any:
+def open_pairs(options: Namespace, simulation: Simulation | None) -> Any:
     """A dataset of pairs with ``names``. Every file has been decoded once."""
     if simulation is None:
         suffixes = options.suffixes and tuple(options.suffixes)
         return data.PairedFolder(options.measured, options.clean, suffixes=suffixes, grey=options.grey)
     images: Any
     if options.images is None:
-        images = data.Samples(samples, grey=True)
+        images = data.Samples("all", grey=True)
     elif options.images == "kodak" and not Path("kodak").is_dir():
         images = data.Kodak(download=True, grey=options.grey)
     else:
         images = data.ImageFolder(options.images, grey=options.grey)
     steps: list[Degradation] = [] if simulation.kernel is None else [data.KernelBlur(simulation.kernel)]
     return data.Degraded(images, *steps, data.GaussianNoise(simulation.noise), seed=options.seed)
+
+
+def reserved_samples(options: Namespace, names: list[str]) -> list[int] | None:
+    """If the images are the sample photographs, those of them that are kept for scoring."""
+    if options.images is None and options.clean is None:
+        return [names.index(name) for name in data.Samples("test").names]
+    return None
 
 
 def examples(pairs: Any, indices: Iterable[int]) -> Iterable[Example]:
