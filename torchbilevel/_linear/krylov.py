@@ -70,8 +70,9 @@ def _solve(
             if not tolerance < worst < 0.5 * best:
                 break
             best = worst if steps else best
-        for x, rr in recurrence(matvec, x, r, tolerance / 2):  # noqa: B020
-            steps += 1
+        iterates = recurrence(matvec, x, r, tolerance / 2)
+        while True:
+            (x, rr), steps = next(iterates), steps + 1
             looks = tolerance > 0 and steps % _CHECK_EVERY == 0
             if steps == max_steps or (looks and not (rr > (tolerance / 2) ** 2).any()):
                 break

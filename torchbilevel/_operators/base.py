@@ -12,6 +12,8 @@ class LinearMap:
 
     #: An upper bound on AᵀA, pixel by pixel, or ``None`` if it has to be estimated.
     bound: Tensor | float | None = 1.0
+    #: Whether ``bound`` is AᵀA itself, or close to it.
+    exact = True
     #: If set, ``bound`` is instead a multiplier of ``rfft2`` on a grid of this size.
     grid: tuple[int, int] | None = None
     #: Whether A or its data depend on anything that is being learned.

@@ -56,7 +56,7 @@ class BlurMap(LinearMap):
         self.margin = left, right, up, down = (0, 0, 0, 0) if periodic else margins(kernel.shape)
         height, width = size[0] + up + down, size[1] + left + right
         self.grid = (height, width) if periodic else (_fast_size(height), _fast_size(width))
-        self.kernel, self.learnable = kernel, kernel.requires_grad
+        self.kernel, self.learnable, self.exact = kernel, kernel.requires_grad, periodic
 
     @cached_property
     def spectrum(self) -> Tensor:

@@ -1,9 +1,10 @@
 """Any linear module or callable as a forward operator."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbilevel._batch import dot, norm, ratio
 from torchbilevel._errors import InputError
@@ -18,6 +19,7 @@ _TOLERANCE = 1e-3
 
 class _GenericMap(LinearMap):
     bound = None
+    exact = False
     # A closure can hide parameters, so let autograd find out.
     learnable = True
 
@@ -70,7 +72,11 @@ class LinearOperator(Operator):
         return self._pair()[0](image)
 
     def bind(self, z: Tensor) -> LinearMap:
-        return _GenericMap(*self._pair(), (len(z), *(self.image_shape or z.shape[1:])))
+        function, stated_adjoint = self._pair()
+        if isinstance(function, nn.Module) and (parameters := dict(function.named_parameters())):
+            # A backward pass applies the map again, perhaps after `functional_call` has put other ones back.
+            function = partial(torch.func.functional_call, function, parameters)
+        return _GenericMap(function, stated_adjoint, (len(z), *(self.image_shape or z.shape[1:])))
 
     def check(self, z: Tensor) -> None:
         function, stated_adjoint = self._pair()

@@ -12,6 +12,7 @@ Only one filter of each pair is passed around: ``(pairs, C, size, size)``, the e
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -25,7 +26,7 @@ _SAMPLES_PER_DEGREE = 16
 # Between its samples such a polynomial rises by at most the secant of π/32 along each axis.
 _BETWEEN_SAMPLES = 1 / math.cos(math.pi / (2 * _SAMPLES_PER_DEGREE)) ** 2
 # Each pixel expands to some hundred values, so a CPU works through an image in bands that stay in its cache.
-_BAND_PIXELS = 2**14
+_BAND_PIXELS = 2**13
 # A GPU wants to be filled, and a compiler would build every band anew.
 _WIDE_BAND_PIXELS = 2**20
 
@@ -141,6 +142,15 @@ def _mirrored(start: int, stop: int, length: int, device: torch.device) -> Tenso
     return torch.minimum(position, 2 * length - 1 - position)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands back freed memory beyond twice the largest block it has seen freed, up to 32 MiB.
+
+    Then every band pays for fresh pages, which can triple its time. This block is never touched, so it is free.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 class Bands:
     """A batch, mirrored by ``radius`` at its edges and cut into overlapping bands.
 
@@ -150,7 +160,11 @@ class Bands:
     def __init__(self, u: Tensor, radius: int) -> None:
         self.shape, self.radius = u.shape, radius
         height, width = u.shape[-2:]
-        pixels = _BAND_PIXELS if u.is_cpu and not is_in_torch_dispatch_mode() else _WIDE_BAND_PIXELS
+        pixels = _WIDE_BAND_PIXELS
+        if u.is_cpu and not is_in_torch_dispatch_mode():
+            _keep_freed_memory()
+            # Bands cost a backward pass a second forward one, which a batch of a few patches would not repay.
+            pixels = _BAND_PIXELS * (1 if len(u) * height * width > 4 * _BAND_PIXELS else 4)
         step = max(2 * radius, pixels // width)
         rows = [
             _mirrored(top - radius, min(top + step, height) + radius, height, u.device)

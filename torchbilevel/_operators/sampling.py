@@ -20,7 +20,8 @@ class _MaskMap(LinearMap):
     def __call__(self, u: Tensor) -> Tensor:
         return self.mask * u
 
-    adjoint = __call__
+    def adjoint(self, r: Tensor) -> Tensor:
+        return self.mask * r
 
     def start(self, z: Tensor) -> Tensor:
         mask = self.mask.expand_as(z)
@@ -48,6 +49,8 @@ class Mask(Operator):
 
 
 class _DownsampleMap(LinearMap):
+    exact = False
+
     def __init__(self, factor: int) -> None:
         self.factor = factor
         self.bound = 1 / factor**2

@@ -59,7 +59,7 @@ class Composite(InnerProblem):
         return [part._term(z) for part in self._weighted()]
 
     def _assemble(self, terms: list[Term], z: Tensor) -> Split:
-        return Split(terms, self._map(z), self.data_term and SmoothAbs(self.data_term.smoothing))
+        return Split(terms, self._map(z), SmoothAbs(self.data_term.smoothing) if self.data_term else None)
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
         parts = [checked_energy(term, u) for term in self._terms(z)]

@@ -15,6 +15,8 @@ from torchbilevel._steps.single import Sums
 # its size. A full step overshoots, because p lags behind α.
 _DAMPING = 0.5
 _TRUST = 0.3
+# Reverse mode has no predictor, so u lags as well as q.
+_REVERSE_DAMPING = 0.1
 # With several parameters the loss has long, flat valleys, rippled by the kinks of TV. Inertia carries α over
 # the ripples; it fades as the gain control slows α down around the bottom.
 _INERTIA = 0.9
@@ -121,7 +123,7 @@ class GaussNewton:
 class ApproximateGaussNewton:
     """One tensor, in reverse mode, in a metric that ``estimate`` supplies up to a moderate factor."""
 
-    most_gain = 16.0
+    most_gain = 2.0
 
     def __init__(self, parameters: Parameters, estimate: Callable[[], Tensor]) -> None:
         self.parameters, self.estimate = parameters, estimate
@@ -130,15 +132,26 @@ class ApproximateGaussNewton:
         return self.refresh({"dual": torch.zeros_like(alpha)})
 
     def refresh(self, state: Tensors) -> Tensors:
-        return {**state, **Quadratic.of(self.estimate(), self.parameters)._asdict()}
+        metric = self.estimate()
+        return {**state, "metric": metric, **Quadratic.of(metric, self.parameters)._asdict()}
 
     def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
-        quadratic, damping = Quadratic(state["inverse"], state["rho"]), _DAMPING * speed
-        # The estimate is for the squared loss; a loss with another curvature scales the gradient and R alike.
+        quadratic, damping = Quadratic(state["inverse"], state["rho"]), _REVERSE_DAMPING * speed
+        # The estimate is for the squared loss; another one's curvature scales it.
+        damping = damping * sums.images / sums.curvature
         change, dual = quadratic.minimise(self.parameters, alpha, sums.gradient, state["dual"], damping, 4)
         size = rms(alpha)
         moved = _trusted(change, rms(change) / size, speed / 4)
-        return Move(alpha + moved, {**state, "dual": dual}, change / (damping * size), size.expand_as(alpha))
+        # As for a plain gradient rule, its rms is on the scale of the loss's relative slope: it is the root of
+        # the share of the loss that a full step would remove.
+        full = change / (_REVERSE_DAMPING * speed)
+        share = (
+            (full @ state["metric"] @ full).clamp(min=0)
+            * sums.curvature
+            / (sums.images * sums.misfit + _TINY)
+        )
+        residual = ratio(full, rms(full)) * share.sqrt() / 2
+        return Move(alpha + moved, {**state, "dual": dual}, residual, size.expand_as(alpha))
 
     def measure(self, relative: Tensor) -> Tensor:
-        return rms(relative) / 10
+        return rms(relative)

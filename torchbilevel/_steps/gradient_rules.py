@@ -132,8 +132,9 @@ class Adaptive:
         steepest = torch.maximum(state["steepest"], rms(gradient))
         size, mean = _size(alpha, steepest, sums), gradient.lerp(state["mean"], self.momentum)
         direction, length = mean / (1 - self.momentum**steps), _RATE * speed * size
+        duals: Tensors = {}
         if self.entry.penalty is None:
-            slope, duals = gradient, {}
+            slope = gradient
             square = gradient.square().lerp(state["square"], _MEMORY)
             # The floor keeps an entry whose gradient is mere rounding from moving at full speed.
             scale = (square / (1 - _MEMORY**steps)).sqrt()
@@ -153,4 +154,4 @@ class Adaptive:
         return state
 
     def measure(self, relative: Tensor) -> Tensor:
-        return rms(relative) / (1 if len(relative) == 1 else 10)
+        return rms(relative)

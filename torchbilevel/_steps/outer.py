@@ -14,6 +14,8 @@ Tensors = dict[str, Tensor]
 
 #: A change of the images below this, relative to them, is lost in float32; no parameter is pinned down finer.
 ROUNDING = 2e-7
+# The loss of an inner iterate that is still converging can creep up, but not by this much between two reviews.
+_WORRYING_RISE = 0.02
 
 
 def rms(x: Tensor) -> Tensor:
@@ -56,6 +58,7 @@ class Block(NamedTuple):
     yardstick: Tensor
     anchor: Tensor
     heading: Tensor
+    path: Tensor
     run: Tensor
     last_run: Tensor
 
@@ -71,7 +74,7 @@ class Outer:
         blocks, one = [], alpha.new_ones(())
         for rule, x in zip(self.rules, alpha.split(self.sizes), strict=True):
             zeros = torch.zeros_like(x)
-            blocks.append(Block(rule.start(x), gain * one, zeros, zeros, x, zeros, 0 * one, 0 * one))
+            blocks.append(Block(rule.start(x), gain * one, zeros, zeros, x, zeros, 0 * one, 0 * one, 0 * one))
         return tuple(blocks)
 
     def step(
@@ -83,10 +86,9 @@ class Outer:
         ):
             move = rule.step(block.rule, x, sums._replace(gradient=g), speed * block.gain)
             moved.append(move.alpha)
+            residual, path = block.residual + move.residual, block.path + (move.alpha - x).norm()
             after.append(
-                block._replace(
-                    rule=move.state, residual=block.residual + move.residual, yardstick=move.yardstick
-                )
+                block._replace(rule=move.state, residual=residual, yardstick=move.yardstick, path=path)
             )
         return torch.cat(moved), tuple(after)
 
@@ -110,23 +112,32 @@ class Outer:
         return torch.stack([rule.measure(ratio(x, block.yardstick)) for rule, block, x in parts]).amax()
 
     def review(
-        self, blocks: tuple[Block, ...], alpha: Tensor, *, adapt: bool, refresh: bool
+        self, blocks: tuple[Block, ...], alpha: Tensor, rise: Tensor | None, *, refresh: bool
     ) -> tuple[Block, ...]:
-        """Halve the gain of a block that has turned back, and raise that of one that keeps its heading.
-
-        An oscillation also keeps its heading for half a period, so a run counts once it outlasts the last one.
-        """
+        """Adapt the gains, given the loss's relative ``rise`` since the last review; ``None`` keeps them."""
         after = []
         for rule, block, x in zip(self.rules, blocks, alpha.split(self.sizes), strict=True):
             heading = ratio(x - block.anchor, block.yardstick)
-            if adapt and rule.most_gain:
-                cosine = ratio(heading @ block.heading, heading.norm() * block.heading.norm())
-                turned = cosine < -0.1
-                run = torch.where(turned, 0, block.run + 1)
-                steady = (run > 1 + block.last_run) & (cosine > 0.5)
-                gain = block.gain * torch.where(turned, 0.6, torch.where(steady, 1.25, 1.0))
-                last_run = torch.where(turned, block.run.clamp(max=20), block.last_run)
-                block = block._replace(gain=gain.clamp(1e-4, rule.most_gain), run=run, last_run=last_run)
+            if rise is not None and rule.most_gain:
+                zigzags = (x - block.anchor).norm() < 0.3 * block.path
+                block = _adapted(block, heading, zigzags | (rise > _WORRYING_RISE), rise, rule.most_gain)
             state = rule.refresh(block.rule) if refresh else block.rule
-            after.append(block._replace(rule=state, residual=torch.zeros_like(x), anchor=x, heading=heading))
+            zeros = torch.zeros_like(x)
+            after.append(
+                block._replace(rule=state, residual=zeros, anchor=x, heading=heading, path=zeros.sum())
+            )
         return tuple(after)
+
+
+def _adapted(block: Block, heading: Tensor, unstable: Tensor, rise: Tensor, most_gain: float) -> Block:
+    """Cut the gain of a block that has turned back, and raise that of one that keeps its heading.
+
+    An oscillation also keeps its heading for half a period, so a run counts once it outlasts the last one.
+    """
+    cosine = ratio(heading @ block.heading, heading.norm() * block.heading.norm())
+    turned = unstable | (cosine < -0.1)
+    run = torch.where(turned, 0, block.run + 1)
+    steady = (run > 1 + block.last_run) & (cosine > 0.5) & (rise < _WORRYING_RISE / 20)
+    gain = block.gain * torch.where(turned, 0.6, torch.where(steady, 1.25, 1.0))
+    last_run = torch.where(turned, block.run.clamp(max=20), block.last_run)
+    return block._replace(gain=gain.clamp(1e-4, most_gain), run=run, last_run=last_run)

@@ -29,24 +29,26 @@ class Sums(NamedTuple):
     """What a batch tells the outer step. Batches and processes add up, so it travels as one vector.
 
     ``misfit`` is ‖∇J‖·‖u - b‖, which is 2J for the squared loss, and ``energy`` is the same with b for u - b.
-    ``metric`` is the Gauss–Newton matrix p pᵀ, scaled alike; it is empty in reverse mode.
+    ``metric`` is the Gauss–Newton matrix p pᵀ, scaled alike; it is empty in reverse mode. ``pace`` and the
+    loss's ``curvature`` are sums over the ``images``.
     """
 
     loss: Tensor
     misfit: Tensor
     energy: Tensor
     pace: Tensor
+    curvature: Tensor
     images: Tensor
     gradient: Tensor
     metric: Tensor
 
     @staticmethod
     def zeros(count: int, forward: bool, device: torch.device) -> Tensor:
-        return torch.zeros(5 + count + forward * count**2, dtype=torch.float64, device=device)
+        return torch.zeros(6 + count + forward * count**2, dtype=torch.float64, device=device)
 
     @staticmethod
     def unpack(vector: Tensor, count: int) -> "Sums":
-        scalars, gradient, metric = vector.split([5, count, len(vector) - 5 - count])
+        scalars, gradient, metric = vector.split([6, count, len(vector) - 6 - count])
         return Sums(*scalars.unbind(), gradient, metric.view(-1, count))  # type: ignore[call-arg]
 
 
@@ -90,7 +92,8 @@ class SingleStep:
         sources = self.sources(local, state, z, slope)
         adjoints = tuple(self.adjoint.step(local, *pair) for pair in zip(warm.adjoints, sources, strict=True))
         pace = scheme.pace(state).sum(dtype=torch.float64)
-        parts = [loss, curvature * square, curvature * energy, pace, torch.full_like(pace, len(z))]
+        images = torch.full_like(pace, len(z))
+        parts = [loss, curvature * square, curvature * energy, pace, curvature * images, images]
         if not self.forward:
             gradients = [g.flatten().double() for g in local.pullback(adjoints[0], self.parameters)]
             return Warm(state, adjoints), torch.cat([torch.stack(parts), *gradients])

@@ -36,6 +36,10 @@ class SmoothLocal:
     def __init__(self, model: InnerProblem, u: Tensor, z: Tensor, stiffness: Tensor) -> None:
         self.model, self.z, self.stiffness = model, z, stiffness
         self.u = u.detach().requires_grad_()
+        self._linearised_at = self._identities()
+
+    def _identities(self) -> list[int]:
+        return [id(p) for p in self.model.parameters()]
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -43,7 +47,8 @@ class SmoothLocal:
             return self.model._gradient(self.u, self.z)
 
     def hessian(self, v: Tensor) -> Tensor:
-        if self.model._own("hessian_vector"):
+        # A backward pass may come after `functional_call` has put other parameters back; the graph remembers.
+        if self.model._own("hessian_vector") and self._identities() == self._linearised_at:
             return self.model.hessian_vector(self.u.detach(), self.z, v)
         return differentiate(self.gradient, self.u, v)
 

@@ -13,6 +13,7 @@ from torchbilevel._compile import Fused, first_compiled_step
 from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel._linear.krylov import cg
 from torchbilevel._linear.power import power_iteration, probe_like
+from torchbilevel._problems.audit import audit_closed_forms
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._steps.primal_dual import PrimalDual
 from torchbilevel._steps.single import SingleStep, Warm
@@ -84,6 +85,7 @@ class Solver:
         z = ordinary(z)
         with autograd_available():
             model._check(z)
+            audit_closed_forms(model, z)
             scheme = default_step(model, z)
             state = self.inner(scheme, z)
             if not differentiable:
@@ -153,8 +155,12 @@ class Solver:
             return start._replace(u=self.by_cg(local, source))
 
         def advance(adjoint: State) -> State:
+            nonlocal state, local
             for _ in range(_CHECK_EVERY):
-                adjoint = local.advance(adjoint, source)
+                before, adjoint = adjoint, local.advance(adjoint, source)
+            # The step lengths that suited the inner problem need not suit this one.
+            state = state._replace(tuning=scheme.retune(before._replace(tuning=state.tuning), adjoint).tuning)
+            local = scheme.local(state)
             return adjoint
 
         def error(before: State, adjoint: State) -> Tensor:

@@ -1,7 +1,6 @@
 """Checkpoints: all that a fit needs to continue exactly, saved at intervals and on Ctrl-C or SIGTERM."""
 
 import json
-import math
 import os
 import random
 import signal
@@ -78,7 +77,6 @@ class Checkpointer:
     ) -> None:
         self.path, self.seconds, self.processes = None if path is None else Path(path), seconds, processes
         self.signal: int | None = None
-        self.converged_within = math.inf
         self._own = f"process{processes.rank}"
         self._stored: dict[str, Any] | None = None
         self._saved_at = time.monotonic()
@@ -124,6 +122,8 @@ class Checkpointer:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler)
+        if self.interrupted:
+            self._leave()
 
     def _note_signal(self, number: int, frame: Any) -> None:
         if self.signal == number == signal.SIGINT:
@@ -149,7 +149,6 @@ class Checkpointer:
         self.loop.pool.restore(mine["pool"])
         _set_random_state(mine["random"])
         self.report.continue_from([Record(**record) for record in stored["history"]])
-        self.converged_within = stored["converged_within"]
 
     def save_and_leave_if(self, interrupted: bool) -> None:
         if self.path is None:
@@ -165,9 +164,12 @@ class Checkpointer:
             tensors = {name: x for name, x in leaves.items() if isinstance(x, Tensor)}
             contents = {name: x for name, x in leaves.items() if name not in tensors}
             contents["history"] = [asdict(record) for record in self.report.history]
-            contents |= {"identity": self._identity, "converged_within": self.converged_within}
+            contents["identity"] = self._identity
             self.path.parent.mkdir(parents=True, exist_ok=True)
             write_file(self.path, _KIND, FORMAT_VERSION, tensors, contents)
         self._saved_at = time.monotonic()
         if interrupted:
-            raise KeyboardInterrupt if self.signal == signal.SIGINT else SystemExit(128 + signal.SIGTERM)
+            self._leave()
+
+    def _leave(self) -> None:
+        raise KeyboardInterrupt if self.signal == signal.SIGINT else SystemExit(128 + signal.SIGTERM)

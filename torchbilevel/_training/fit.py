@@ -73,7 +73,7 @@ def fit(
         compile: fuse the step with ``torch.compile``; by default only where that saves time.
         device: where to compute; by default CUDA if present. The model ends on the device that it came on.
         distributed: shard the samples over an initialised ``torch.distributed`` group.
-        checkpoint: a file, rewritten every ``checkpoint_seconds``, on Ctrl-C or SIGTERM, and at the end.
+        checkpoint: a file, rewritten every ``checkpoint_seconds``, on Ctrl-C or SIGTERM, and at a limit.
         resume: continue from ``checkpoint``, if it exists, exactly as the first run would have.
         seed: of the minibatches and the patches.
 
@@ -133,8 +133,6 @@ def _run(
     seconds: float,
 ) -> tuple[str, Residuals | None]:
     processes, streams = loop.plan.processes, loop.pool.streams
-    if saver.converged_within <= tolerance:
-        return "converged", None
     out_of_steps, out_of_time = ("scheduled", "scheduled") if streams else ("out of steps", "out of time")
     status, residuals, elapsed = None, None, report.seconds() if processes.count == 1 else 0.0
     while status is None and loop.step < steps:
@@ -160,7 +158,7 @@ def _run(
             tolerance, thorough=last or loop.step % (_THOROUGH_EVERY * loop.interval) == 0
         )
         if due and not streams and residuals.meet(tolerance):
-            status, saver.converged_within = "converged", tolerance
+            status = "converged"
         elif last:
             status = out_of_steps if loop.step >= steps else out_of_time
         report.flush(
@@ -173,7 +171,8 @@ def _run(
             loop.review()
         if processes.sum_numbers(report.stop_requested)[0]:
             status = status or "stopped"
-        if status or interrupted or save:
+        # No verdict is stored: a resumed run reaches it again, for the energy and the loss that it is given.
+        if status != "converged" and (status or interrupted or save):
             saver.save_and_leave_if(bool(interrupted))
     return status or out_of_steps, residuals
 

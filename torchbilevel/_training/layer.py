@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchbilevel._batch import IMAGE_DIMS, norm, ratio
 from torchbilevel._errors import DivergenceError, InputError
 from torchbilevel._images import as_batch, like_input
+from torchbilevel._problems.audit import audit_closed_forms
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._steps.parameters import trainable_entries
 from torchbilevel._steps.solve import (
@@ -147,6 +148,7 @@ class SingleLoop(nn.Module):
                 if (norm(z - stored["measured"]) <= allowed).all():
                     return stored
         self.model._check(z)
+        audit_closed_forms(self.model, z)
         scheme = default_step(self.model, z)
         state = Solver(self.model, _START_TOLERANCE).inner(scheme, z)
         cold = torch.ones_like(state.tuning[0])
@@ -170,7 +172,7 @@ class SingleLoop(nn.Module):
         destination[f"{prefix}calls"] = torch.tensor(self._calls)
         destination.update(flatten(self._warm, f"{prefix}warm"))
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self,
         state_dict: dict[str, Any],
         prefix: str,

@@ -11,9 +11,10 @@ from torchbilevel._compile import Fused, first_compiled_step
 from torchbilevel._errors import DivergenceError
 from torchbilevel._steps.adjoint import Krylov
 from torchbilevel._steps.methods import Implicit, PaperMethod
+from torchbilevel._steps.outer import ROUNDING
 from torchbilevel._steps.single import Sums, Warm
 from torchbilevel._steps.solve import solved_start
-from torchbilevel._training.plan import Plan
+from torchbilevel._training.plan import FEW_PARAMETERS, Plan
 from torchbilevel._training.pools import Cell
 from torchbilevel._training.stream import PatchStream, stream_speed
 
@@ -37,13 +38,15 @@ class Residuals(NamedTuple):
         if self.inner is None or self.adjoint is None:
             return False
         # p enters the optimum only through its inner product with ∇J, in which its errors largely cancel.
-        return all(x <= tolerance for x in (self.outer, self.drift / 2, self.inner, self.adjoint / 40))
+        return all(x <= tolerance for x in (self.outer, self.drift / 2, self.inner, self.adjoint / 100))
 
 
 class Loop:
     def __init__(self, plan: Plan, compile: bool | None, max_steps: float) -> None:
         self.plan, self.pool, self.outer, self.parameters = plan, plan.pool, plan.outer, plan.parameters
         self.automatic = not isinstance(plan.method, PaperMethod)
+        # Many parameters are seldom all determined by the data, so their tolerance is on the loss instead.
+        self.coarse = self.automatic and not plan.gauss_newton and self.parameters.count > FEW_PARAMETERS
         self.predicts = self.automatic and plan.single.forward
         self.interval = self.pool.rounds * (1 if isinstance(plan.method, Implicit) else _REVIEW_EVERY)
         self.fused, self.compiled_from = Fused(plan.single), self._compile_schedule(compile, max_steps)
@@ -57,8 +60,9 @@ class Loop:
         self.blocks = self.outer.start(self.alpha, gain=0.3**self.restarts)
         self.clock = self.alpha.new_zeros(())
         self.sums, self.loss = self.plan.empty, self.clock
+        self.reviewed_loss = self.clock + math.inf
         self.began = self.reviewed = self.marked = self.step
-        self.marks = [self.alpha, self.alpha]
+        self.marks = [(self.alpha, self.reviewed_loss)] * 2
         self.pool.restart(self.plan.make_cell)
         if not self.automatic:
             for cell in self.pool.cells:
@@ -132,9 +136,11 @@ class Loop:
         if finite and misfit <= _EXPLOSION * float(sums.energy):
             self.least_misfit = min(self.least_misfit, misfit)
             if misfit <= 2 * self.least_misfit:
-                self.safe = self.alpha
+                # The newest α has not been tried yet; the one from the last review has.
+                self.safe = torch.cat([block.anchor for block in self.blocks])
             return True
         self.parameters.write(self.safe)
+        self.alpha, self.blocks = self.safe, self.outer.start(self.safe)
         self.restarts += 1
         if not self.automatic:
             raise DivergenceError(
@@ -152,12 +158,12 @@ class Loop:
 
     def measure(self, tolerance: float, *, thorough: bool) -> Residuals:
         """The inner and adjoint residuals cost a step, so they wait until α has settled, unless ``thorough``."""
-        drift = torch.stack(
-            [self.outer.distance(self.blocks, self.alpha - mark) for mark in self.marks]
-        ).amax()
-        found = Residuals(
-            float(self.outer.residual(self.blocks, max(1, self.step - self.reviewed))), float(drift)
-        )
+        outer = self.outer.residual(self.blocks, max(1, self.step - self.reviewed))
+        drift = torch.stack([self.outer.distance(self.blocks, self.alpha - mark) for mark, _ in self.marks]).amax()
+        if self.coarse:
+            losses = torch.stack([self._rise(loss).abs() for _, loss in self.marks])
+            outer, drift = outer / 10, torch.maximum(drift / 25, losses.amax() / 2)
+        found = Residuals(float(outer), float(drift))
         if not thorough and not found._replace(inner=0, adjoint=0).meet(tolerance):
             return found
         # Always eagerly: no verdict rests on the compiler.
@@ -167,15 +173,21 @@ class Loop:
             warm = single.predict(cell.warm, self.alpha - cell.seen) if self.predicts else cell.warm
             squares += single.residuals(warm, cell.z, cell.b, cell.energy)
         relative = ratio(*self.plan.processes.sum(squares).unbind(1)).sqrt()
-        return found._replace(inner=float(relative[0]), adjoint=float(relative[1:].amax()))
+        return found._replace(inner=float(relative[0]) / (3 if self.coarse else 1), adjoint=float(relative[1:].amax()))
+
+    def _rise(self, earlier_loss: Tensor) -> Tensor:
+        sums = Sums.unpack(self.sums, self.parameters.count)
+        return ratio(self.loss - earlier_loss, sums.misfit / 2 + ROUNDING**2 * sums.energy)
 
     def review(self) -> None:
         number = (self.step - self.began) // self.interval
         refresh = number & (number - 1) == 0
-        self.blocks = self.outer.review(self.blocks, self.alpha, adapt=not self.pool.streams, refresh=refresh)
+        rise = None if self.pool.streams else self._rise(self.reviewed_loss)
+        self.blocks = self.outer.review(self.blocks, self.alpha, rise, refresh=refresh)
+        self.reviewed_loss = self.loss
         self.reviewed = self.step
         if self.step - self.began >= 1.2 * (self.marked - self.began):
-            self.marks, self.marked = [self.marks[1], self.alpha], self.step
+            self.marks, self.marked = [self.marks[1], (self.alpha, self.loss)], self.step
 
     def finish(self) -> None:
         """Leave the model at parameters that are finite and, after a line search, accepted."""
@@ -192,7 +204,7 @@ class Loop:
         "blocks",
         "clock",
         "began",
-        "reviewed",
+        "reviewed", "reviewed_loss",
         "marked",
         "marks",
     )

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchbilevel._errors import InputError
+from torchbilevel._operators.kernels import FreeKernel
 from torchbilevel._penalties import ComposedPenalty, Penalty
+from torchbilevel._problems.audit import audit_closed_forms
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._problems.variational import Composite
 from torchbilevel._steps.gauss_newton import ApproximateGaussNewton, GaussNewton
@@ -70,8 +73,9 @@ class Plan:
         self.divisible = self._divisible()
         first = samples[0] if self.divisible else samples.whole
         assert first is not None
-        z, b = self.checked(*first)
+        self._first = z, b = self.checked(*first)
         method._check(model, z)
+        audit_closed_forms(model, z)
         self.parameters = parameters = learned_parameters(model, z, penalties)
         composed = any(isinstance(entry.penalty, ComposedPenalty) for entry in parameters.entries)
         few = parameters.count <= FEW_PARAMETERS and not composed
@@ -183,15 +187,14 @@ class Plan:
             statistics = KernelStatistics(entry, pairs, self.processes.sum)
             if kernel._is_untrained():
                 block.write(statistics.least_squares())
-            rules.append(
-                ApproximateGaussNewton(block, lambda s=statistics, k=kernel: s.metric(k(), self._weight()))
-            )  # type: ignore[misc]
+            rules.append(ApproximateGaussNewton(block, partial(self._kernel_metric, statistics, kernel)))
         return rules
 
-    def _weight(self) -> Tensor:
+    def _kernel_metric(self, statistics: KernelStatistics, kernel: FreeKernel) -> Tensor:
         assert isinstance(self.model, Composite)
-        z = self.samples[0][0].to(self.processes.device)
-        return sum((term.weight.mean() for term in self.model._terms(z)), z.new_zeros(()))
+        z = self._first[0]
+        weight = sum((term.weight.mean() for term in self.model._terms(z)), z.new_zeros(()))
+        return statistics.metric(kernel(), weight)
 
     def workload(self) -> Counter[torch.Size]:
         """How many values are stepped in each epoch, by the shape of their cell."""

@@ -8,10 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from torchbilevel._errors import InputError
+from torchbilevel._penalties import NonNegative
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._steps.gradient_rules import Adaptive
 from torchbilevel._steps.outer import Rule
 from torchbilevel._steps.parameters import Parameters
+from torchbilevel._steps.stochastic import Stochastic
 from torchbilevel._training.pools import Cell, MakeCell, WarmPool, stack
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.samples import Pair, Samples
@@ -28,7 +30,10 @@ def stream_speed(progress: float, gauss_newton: bool) -> float:
 
 def stream_rule(model: InnerProblem, block: Parameters) -> Rule:
     """The outer step of one tensor, in reverse mode."""
-    return Adaptive(block, momentum=0.9)
+    (entry,) = block.entries
+    # Scaling each entry by itself would change what any other penalty's proximal map converges to.
+    separable = entry.penalty is None or type(entry.penalty) is NonNegative
+    return (Stochastic if separable else Adaptive)(block, momentum=0.9)
 
 
 class PatchStream(WarmPool):

@@ -1,0 +1,103 @@
+"""No step may create a tensor on another device or read a value back. A meta tensor allows neither."""
+
+import copy
+
+import pytest
+import torch
+from oracles import BareTV, noisy_pair
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchbilevel as tb
+from torchbilevel._training.loop import Loop
+from torchbilevel._training.plan import Plan, Sampling
+from torchbilevel._training.processes import Processes
+from torchbilevel._training.samples import Samples
+
+CASES = {
+    "tv": (tb.TVDenoising, {}),
+    "minibatches": (lambda: tb.TVDenoising(isotropic=True), {"batch_size": 1}),
+    "bare": (BareTV, {}),
+    "bare in reverse": (BareTV, {"method": tb.Automatic(mode="reverse")}),
+    "own loss": (tb.TVDenoising, {"loss": torch.nn.L1Loss()}),
+    "rings": (lambda: tb.Deconvolution(tb.RingKernel(), blur_boundary="periodic"), {}),
+    "free kernel": (lambda: tb.Deconvolution(tb.FreeKernel(3)), {}),
+    "map": (lambda: tb.TVDenoising(torch.full((12, 12), 0.1)), {"penalties": {"weight": tb.TVPenalty(0.1)}}),
+    "impulses": (
+        lambda: tb.VariationalModel(
+            tb.SecondOrderTV() + tb.Tikhonov(), tb.Mask(torch.rand(12, 12) > 0.2), tb.SmoothL1()
+        ),
+        {},
+    ),
+    "mri": (lambda: tb.VariationalModel(tb.TV(), tb.FourierSampling(torch.ones(12, 1))), {}),
+    "filters": (lambda: tb.VariationalModel(tb.FilterBank(4, 3)), {}),
+    "gauss-seidel": (tb.TVDenoising, {"method": tb.Automatic("gauss-seidel")}),
+    "quasi-cg": (tb.TVDenoising, {"method": tb.Automatic("quasi-cg")}),
+    "fifb": (lambda: tb.TVDenoising(smoothing=0.2), {"method": tb.FIFB(0.1, 0.1, 1e-4)}),
+    "aid": (lambda: tb.TVDenoising(smoothing=0.2), {"method": tb.AID(0.1, 1e-4, 2, 2)}),
+}
+
+
+def data(name):
+    z, b = (
+        torch.stack(x)[:, None].float() for x in zip(noisy_pair(12), noisy_pair(12, left=150), strict=True)
+    )
+    return torch.fft.fft2(z, norm="ortho") if name == "mri" else z, b
+
+
+class OnlyMeta(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        # A 0-dim CPU tensor is how PyTorch itself passes a Python number.
+        tensors = [x for x in pytree.tree_leaves((args, result)) if isinstance(x, torch.Tensor) and x.ndim]
+        assert all(x.is_meta for x in tensors), function
+        return result
+
+
+def to_meta(tree):
+    return pytree.tree_map_only(torch.Tensor, lambda x: x.to("meta"), tree)
+
+
+@pytest.mark.parametrize("name", CASES)
+@torch.no_grad()
+def test_steps_stay_on_the_device_and_read_nothing_back(name):
+    make, options = CASES[name]
+    model, sampling = make(), Sampling(options.get("batch_size"), None, 1e9, 0)
+    method, processes = options.get("method", tb.Automatic()), Processes(False, torch.device("cpu"))
+    plan = Plan(
+        model,
+        Samples(data(name), 1e9),
+        method,
+        options.get("loss"),
+        options.get("penalties", {}),
+        sampling,
+        processes,
+    )
+    loop = Loop(plan, False, 100)
+    for tensor in (*model.parameters(), *model.buffers()):
+        moved = tensor.detach().to("meta")
+        torch.utils.swap_tensors(tensor, torch.nn.Parameter(moved) if tensor.requires_grad else moved)
+    for owner in (loop, loop.pool, *loop.pool.cells):
+        vars(owner).update(to_meta(vars(owner)))
+    for cell in loop.pool.cells:
+        cell.age = 9  # so that the step lengths are retuned too
+    with OnlyMeta():
+        for _ in range(2):
+            loop.advance(0.0)
+    assert loop.alpha.is_meta and loop.step == 2
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.filterwarnings("ignore::torchbilevel.ConvergenceWarning")
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_cuda_gives_the_cpus_answer(name, compile):
+    make, options = CASES[name]
+    on_cpu, (z, b) = make().double(), data(name)
+    on_gpu, z = copy.deepcopy(on_cpu), z.to(torch.complex128 if z.is_complex() else torch.float64)
+    tb.fit(on_cpu, (z, b), device="cpu", max_steps=30, **options)
+    tb.fit(on_gpu, (z, b), device="cuda", max_steps=30, compile=compile, **options)
+    torch.testing.assert_close(on_gpu.state_dict(), on_cpu.state_dict(), rtol=1e-4, atol=1e-7)
+    torch.testing.assert_close(
+        on_gpu.cuda()(z.cuda(), tolerance=1e-6).cpu(), on_cpu(z, tolerance=1e-6), rtol=0, atol=1e-3
+    )

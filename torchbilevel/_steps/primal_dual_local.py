@@ -1,0 +1,133 @@
+"""The dual half of the primal-dual step, and the whole step linearised."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchbilevel._batch import dot, norm, ratio
+from torchbilevel._operators.differences import Field
+from torchbilevel._problems.derivatives import columns, pull_back
+from torchbilevel._steps.state import Source, State
+
+if TYPE_CHECKING:
+    from torchbilevel._steps.primal_dual import PrimalDual
+
+#: Anything below 2 converges; more than this saved no steps.
+RELAXATION = 1.5
+
+
+def _add_scaled(a: Field, scale: Tensor, b: Field) -> Field:
+    return tuple(torch.addcmul(x, scale, y) for x, y in zip(a, b, strict=True))
+
+
+def relax(old: Sequence[Field], new: Sequence[Field]) -> tuple[Field, ...]:
+    pairs = zip(old, new, strict=True)
+    return tuple(tuple(x.lerp(y, RELAXATION) for x, y in zip(*pair, strict=True)) for pair in pairs)
+
+
+class PrimalDualLocal:
+    """The dual of a term is y = w·v with v = φ′(Ku). Its change is δy = δs + gain·(v·δw - δs), δs = δy + σK δu.
+
+    The gain lies in [0, 1] however sharp φ's kink is, which is why this step forgives an inexact iterate.
+    """
+
+    def __init__(
+        self, scheme: "PrimalDual", state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
+    ) -> None:
+        self.scheme, self.state, self.data_gradient = scheme, state, data_gradient
+        self.sigmas, self.inverse = scheme.lengths(state)
+        parts = zip(
+            scheme.terms, self._pushed(state, point, misfit), scheme.weights, self.sigmas, strict=True
+        )
+        resolved = [term.potential._resolve(s, weight, sigma) for term, s, weight, sigma in parts]
+        self.slopes, self.gains = [slope for slope, _ in resolved], [gain for _, gain in resolved]
+        # The conditions: the primal one, the data term's argument, and each weight under its term's number.
+        named: dict[str | int, Tensor | None] = {"primal": data_gradient, "misfit": misfit}
+        named.update(enumerate(term.weight for term in scheme.terms))
+        self._parts = {name: part for name, part in named.items() if part is not None and part.requires_grad}
+
+    def _pushed(self, state: State, point: Tensor, misfit: Tensor | None) -> list[Field]:
+        """Each term's ``y + σK·point``."""
+        fields = [term.transform(point) for term in self.scheme.regularizers]
+        if misfit is not None:
+            fields.append((misfit,))
+        return [_add_scaled(*triple) for triple in zip(state.fields, self.sigmas, fields, strict=True)]
+
+    def duals(self) -> list[Field]:
+        return [tuple(w * x for x in v) for w, v in zip(self.scheme.weights, self.slopes, strict=True)]
+
+    def conditions(self) -> list[Tensor]:
+        return list(self._parts.values())
+
+    def cotangents(self, adjoint: State) -> list[Tensor]:
+        found = []
+        for name, part in self._parts.items():
+            if isinstance(name, str):
+                found.append(-adjoint.u if name == "primal" else -adjoint.fields[-1][0])
+                continue
+            pairs = zip(self.slopes[name], self.scheme.terms[name].transform(adjoint.u), strict=True)
+            first, *rest = (v * kq for v, kq in pairs)
+            found.append(-sum(rest, first).sum_to_size(part.shape).to(part.dtype))
+        return found
+
+    def pullback(self, adjoint: State, parameters: Sequence[Tensor]) -> list[Tensor]:
+        return pull_back(self.conditions(), parameters, self.cotangents(adjoint))
+
+    def sources(self, parameters: Sequence[Tensor]) -> list[Source]:
+        parts, found = self.conditions(), []
+        for parameter in parameters:
+            # A plain scalar weight is the common case, and needs no autograd.
+            if parameter.ndim == 0 and all(part.is_leaf for part in parts):
+                one = self.state.u.new_ones(())
+                changes: list[Sequence[Tensor | None]] = [
+                    [one if part is parameter else None for part in parts]
+                ]
+            else:
+                changes = columns(lambda vectors: pull_back(parts, [parameter], vectors), parts)  # noqa: B023
+            for change in changes:
+                named = dict(zip(self._parts, change, strict=True))
+                primal, weights = named.get("primal"), tuple(map(named.get, range(len(self.slopes))))
+                found.append(Source(None if primal is None else -primal, weights, named.get("misfit")))
+        return found
+
+    def _linear_gradient(self, adjoint: State, source: Source) -> Tensor:
+        gradient = self.scheme.add_duals(self.scheme.data_gradient(adjoint, affine=False), adjoint.fields)
+        return gradient if source.u is None else gradient - source.u
+
+    def _linear_duals(self, adjoint: State, source: Source, point: Tensor) -> list[Field]:
+        misfit, duals = self.scheme.operator(point) if self.scheme.dual_data else None, []
+        if misfit is not None and source.misfit is not None:
+            misfit = misfit + source.misfit
+        for j, s in enumerate(self._pushed(adjoint, point, misfit)):
+            weight = source.weights[j] if source.weights else None
+            held = s if weight is None else _add_scaled(s, -weight.to(point.dtype), self.slopes[j])
+            duals.append(tuple(x - g for x, g in zip(s, self.gains[j](held), strict=True)))
+        return duals
+
+    def advance(self, adjoint: State, source: Source) -> State:
+        p, point = self.scheme.primal_step(adjoint.u, self._linear_gradient(adjoint, source), self.inverse)
+        return State(p, relax(adjoint.fields, self._linear_duals(adjoint, source, point)))
+
+    def _distance(self, gradient: Tensor, old: Sequence[Field], new: Sequence[Field]) -> Tensor:
+        stiffness = self.state.tuning[0] * (1 if self.scheme.squared else self.sigmas[-1])
+        square = ratio(dot(gradient, gradient), stiffness**2)
+        for j, (term, sigma, before, after) in enumerate(
+            zip(self.scheme.terms, self.sigmas, old, new, strict=True)
+        ):
+            if j == len(self.scheme.regularizers):
+                scale = sigma * self.state.tuning[0].sqrt()
+            else:
+                # Below this σ, the dual's rounding errors would count for more than their effect on u.
+                scale = torch.maximum(sigma, 1e-2 * stiffness) * term.transform.squared_norm**0.5
+            square = square + (norm(*(y - x for x, y in zip(before, after, strict=True))) / scale) ** 2
+        return square.sqrt()
+
+    def residual(self) -> Tensor:
+        fields = self.state.fields
+        return self._distance(self.scheme.add_duals(self.data_gradient, fields), fields, self.duals())
+
+    def adjoint_residual(self, adjoint: State, source: Source) -> Tensor:
+        duals = self._linear_duals(adjoint, source, adjoint.u)
+        return self._distance(self._linear_gradient(adjoint, source), adjoint.fields, duals)
