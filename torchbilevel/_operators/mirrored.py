@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
-from torch.utils.checkpoint import checkpoint
 
 # Frequencies sampled in [0, π] for each degree of the spectrum, which is a trigonometric polynomial.
 _SAMPLES_PER_DEGREE = 16
@@ -151,6 +150,29 @@ def _keep_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
+class _Recomputed(torch.autograd.Function):
+    """``function(*inputs)``, run again in the backward pass: its patches would keep a kilobyte for each pixel.
+
+    ``torch.utils.checkpoint`` does the same, but first imports the compiler, which takes longer than most solves.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(*inputs)
+        return function(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        again = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # A view of its own keeps each input's derivative partial, even if one input was made from another.
+            inputs = [x.view_as(x) for x in ctx.saved_tensors]
+            wanted = [x for x in inputs if x.requires_grad]
+            found = iter(torch.autograd.grad(ctx.function(*inputs), wanted, gradient, create_graph=again))
+        return None, *(next(found) if x.requires_grad else None for x in inputs)
+
+
 class Bands:
     """A batch, mirrored by ``radius`` at its edges and cut into overlapping bands.
 
@@ -174,32 +196,33 @@ class Bands:
         groups = u.index_select(3, self.columns).index_select(2, self.rows).split(max(1, step // height))
         self.bands = [group.split([len(x) for x in rows], dim=2) for group in groups]
 
-    def _each(self, function: Callable[[Tensor], Tensor], dim: int) -> Tensor:
+    def _each(self, function: Callable[..., Tensor], arguments: tuple[Tensor, ...], dim: int) -> Tensor:
         if len(self.bands) == len(self.bands[0]) == 1:
-            return function(self.bands[0][0])
-        # Kept for a backward pass, the bands' patches and responses would take a kilobyte for each pixel.
-        keep: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
-        lean = (lambda x: checkpoint(function, x, **keep)) if torch.is_grad_enabled() else function
-        return torch.cat([torch.cat([lean(band) for band in group], dim) for group in self.bands])
+            return function(self.bands[0][0], *arguments)
+        results = ([_Recomputed.apply(function, band, *arguments) for band in group] for group in self.bands)
+        return torch.cat([torch.cat(group, dim) for group in results])
 
-    def total(self, half: Tensor, potential: Callable[[Tensor], Tensor]) -> Tensor:
-        """``Σ potential(Ku)`` for each image."""
-        matrices = _matrices(half)
-        return self._each(
-            lambda band: potential(_responses(band, matrices, self.radius)).flatten(1).sum(1, keepdim=True), 1
-        ).sum(1)
+    def total(self, half: Tensor, potential: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """``Σ potential(Ku, *arguments)`` for each image."""
 
-    def filtered(self, analysis: Tensor, activation: Callable[[Tensor], Tensor], synthesis: Tensor) -> Tensor:
-        """``Sᵀ activation(Au)``."""
-        first, second, radius = _matrices(analysis), _matrices(synthesis).mT, self.radius
-        batch, channels, height, width = self.shape
-
-        def on_band(band: Tensor) -> Tensor:
-            slopes = _Butterfly.apply(activation(_responses(band, first, radius))).unflatten(2, (2, -1))
-            return _Unfold.apply(
-                (second @ slopes).view(len(band), 2, 2, channels, radius + 1, radius + 1, -1, width)
+        def on_band(band: Tensor, matrices: Tensor, *arguments: Tensor) -> Tensor:
+            return (
+                potential(_responses(band, matrices, self.radius), *arguments).flatten(1).sum(1, keepdim=True)
             )
 
-        u = self._each(on_band, 2)
+        return self._each(on_band, (_matrices(half), *arguments), 1).sum(1)
+
+    def filtered(
+        self, analysis: Tensor, synthesis: Tensor, activation: Callable[..., Tensor], *arguments: Tensor
+    ) -> Tensor:
+        """``Sᵀ activation(Au, *arguments)``."""
+        radius, (batch, channels, height, width) = self.radius, self.shape
+
+        def on_band(band: Tensor, first: Tensor, second: Tensor, *arguments: Tensor) -> Tensor:
+            slopes = _Butterfly.apply(activation(_responses(band, first, radius), *arguments))
+            folded = second @ slopes.unflatten(2, (2, -1))
+            return _Unfold.apply(folded.view(len(band), 2, 2, channels, radius + 1, radius + 1, -1, width))
+
+        u = self._each(on_band, (_matrices(analysis), _matrices(synthesis).mT, *arguments), 2)
         u = u.new_zeros(batch, channels, height, u.shape[-1]).index_add(2, self.rows, u)
         return u.new_zeros(self.shape).index_add(3, self.columns, u)

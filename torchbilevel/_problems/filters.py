@@ -15,7 +15,7 @@ from torchbilevel._problems.regularizers import Regularizer
 # Left free, training sharpens the potentials until the inner iterate no longer keeps up with the parameters.
 _CURVATURE = 30.0
 # The steepest slope of an untrained potential, times the root of the number of filters; it suits noise near 0.1.
-_SLOPE = 0.4
+_SLOPE = 0.2
 # A convex potential's second knot, as a multiple of its first.
 _CONVEX_REACH = 4.0
 # Beyond this, exponentials of the parameters and their squares would leave float32.
@@ -30,14 +30,14 @@ class _Profile(NamedTuple):
     share: Tensor
     reach: float
 
-    def unit_slope(self, x: Tensor) -> Tensor:
-        return torch.addcmul(
-            functional.hardtanh(x), self.share, functional.hardtanh(x, -self.reach, self.reach)
-        )
+    def unit_slope(self, x: Tensor, share: Tensor) -> Tensor:
+        """The bracket. ``share`` is an argument so that a caller can take derivatives in it."""
+        return torch.addcmul(functional.hardtanh(x), share, functional.hardtanh(x, -self.reach, self.reach))
 
-    def value(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor, share: Tensor, scale: Tensor) -> Tensor:
+        """``scale`` times the bracket's integral."""
         near, far = functional.hardtanh(x), functional.hardtanh(x, -self.reach, self.reach)
-        return self.height * self.knot * (near * (x - near / 2) + self.share * far * (x - far / 2))
+        return scale * (near * (x - near / 2) + share * far * (x - far / 2))
 
 
 def _cosine_basis(count: int, like: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class FilterBank(Regularizer):
         self.weight = nn.Parameter(torch.tensor(1.0))
         self.taps = nn.Parameter(_gabor_taps(filters // 4, channels, size))
         self.log_slopes = nn.Parameter(torch.full((filters // 2,), math.log(_SLOPE / filters**0.5)))
-        self.bends = nn.Parameter(torch.full((filters // 2,), -3.0 if convex else 3.0))
+        self.bends = nn.Parameter(torch.full((filters // 2,), -4.0 if convex else 4.0))
 
     def kernels(self) -> Tensor:
         """The filters, ``(filters, channels, size, size)``. As one operator they have a norm of at most 1."""
@@ -90,11 +90,13 @@ class FilterBank(Regularizer):
     def potentials(self, t: Tensor) -> Tensor:
         """Each filter's potential, ``weight`` included, at the responses ``t``: ``(filters, *t.shape)``."""
         profile = self._profile(t if t.is_floating_point() else self.taps)
-        return profile.value(t.reshape(1, -1) / profile.knot).repeat(2, 1).view(self.filters, *t.shape)
+        values = profile.value(t.reshape(1, -1) / profile.knot, profile.share, profile.height * profile.knot)
+        return values.repeat(2, 1).view(self.filters, *t.shape)
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
         half, profile = self._half(u), self._profile(u)
-        return Bands(u, self.size // 2).total(half / profile.knot[..., None, None], profile.value)
+        analysis, scale = half / profile.knot[..., None, None], profile.height * profile.knot
+        return Bands(u, self.size // 2).total(analysis, profile.value, profile.share, scale)
 
     def penalties(self) -> dict[str, Penalty]:
         return {"weight": NonNegative()}
@@ -108,7 +110,7 @@ class FilterBank(Regularizer):
         half, profile = self._half(u), self._profile(u)
         # Scaling the filters spares the responses, which are far larger, two passes.
         analysis, synthesis = half / profile.knot[..., None, None], half * profile.height[..., None, None]
-        return Bands(u, self.size // 2).filtered(analysis, profile.unit_slope, synthesis)
+        return Bands(u, self.size // 2).filtered(analysis, synthesis, profile.unit_slope, profile.share)
 
     def _curvature(self) -> Tensor | None:
         return _CURVATURE * self.weight.clamp(0, 1) if type(self).energy is FilterBank.energy else None

@@ -44,8 +44,8 @@ class PatchStream(WarmPool):
 
     streams = True
     CELLS = 4
-    LIFETIME = 80
-    SETTLING = 30
+    LIFETIME = 100
+    SETTLING = 48
 
     def __init__(
         self,
