@@ -6,12 +6,14 @@ Every twentieth training image is held out, to choose settings on. The noise is 
 import argparse
 import statistics
 import time
+from collections import Counter
 from pathlib import Path
 
 import torch
 
 import torchbilevel as tb
 from torchbilevel import data
+from torchbilevel._steps.solve import Solver
 
 HELD_OUT_EVERY = 20
 
@@ -24,11 +26,15 @@ def score(model, images, noise, name):
     """Print the mean of the images' PSNR, with the output as it is and clipped to [0, 1]."""
     began, scores = time.perf_counter(), []
     pairs = data.Degraded(images, data.GaussianNoise(noise), seed=1)
-    device = model.regularizer.weight.device
+    # What `model(measured)` runs; kept from image to image, it compiles its step once for each orientation.
+    solver = Solver(model, tolerance=1e-4)
+    for shape, count in Counter(images[i][None].shape for i in range(len(images))).items():
+        # The solver reckons with cheap energies, such as TV.
+        solver.expect(shape, 3 * count)
     for index in range(len(pairs)):
-        measured, clean = (x.to(device) for x in pairs[index])
+        measured, clean = (x[None] for x in pairs[index])
         with torch.no_grad():
-            restored = model(measured, tolerance=1e-4)
+            restored = solver(measured)
         scores.append([psnr(x, clean) for x in (measured, restored, restored.clamp(0, 1))])
     noisy, plain, clipped = map(statistics.fmean, zip(*scores, strict=True))
     print(

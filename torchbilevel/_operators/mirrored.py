@@ -11,23 +11,16 @@ Only one filter of each pair is passed around: ``(pairs, C, size, size)``, the e
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 # Frequencies sampled in [0, π] for each degree of the spectrum, which is a trigonometric polynomial.
 _SAMPLES_PER_DEGREE = 16
 # Between its samples such a polynomial rises by at most the secant of π/32 along each axis.
 _BETWEEN_SAMPLES = 1 / math.cos(math.pi / (2 * _SAMPLES_PER_DEGREE)) ** 2
-# Each pixel expands to some hundred values, so a CPU works through an image in bands that stay in its cache.
-_BAND_PIXELS = 2**13
-# A GPU wants to be filled, and a compiler would build every band anew.
-_WIDE_BAND_PIXELS = 2**20
 
 
 def _signs(like: Tensor) -> Tensor:
@@ -121,7 +114,7 @@ class _Unfold(torch.autograd.Function):
         return _Fold.apply(gradient, ctx.radius)
 
 
-def _matrices(half: Tensor) -> Tensor:
+def matrices(half: Tensor) -> Tensor:
     """What multiplies the folded patches: ``(x parity, half-turn parity, pairs / 2, C · quadrant)``."""
     radius = half.shape[-1] // 2
     right, left = half[..., radius:, radius:], half[..., radius:, : radius + 1].flip(-1)
@@ -131,98 +124,13 @@ def _matrices(half: Tensor) -> Tensor:
     return parts.mT.reshape(2, 2, len(half) // 2, -1)
 
 
-def _responses(band: Tensor, matrices: Tensor, radius: int) -> Tensor:
-    folded = _Fold.apply(band, radius).flatten(-2).flatten(3, 5)
-    return _Butterfly.apply((matrices @ folded).flatten(2, 3))
+def analyse(padded: Tensor, filters: Tensor, radius: int) -> Tensor:
+    """``(B, 2, pairs, pixels)``: the responses of the :func:`matrices` ``filters``, and of their mirror images."""
+    folded = _Fold.apply(padded, radius).flatten(-2).flatten(3, 5)
+    return _Butterfly.apply((filters @ folded).flatten(2, 3))
 
 
-def _mirrored(start: int, stop: int, length: int, device: torch.device) -> Tensor:
-    position = torch.arange(start, stop, device=device).remainder(2 * length)
-    return torch.minimum(position, 2 * length - 1 - position)
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """glibc hands back freed memory beyond twice the largest block it has seen freed, up to 32 MiB.
-
-    Then every band pays for fresh pages, which can triple its time. This block is never touched, so it is free.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-class _Recomputed(torch.autograd.Function):
-    """``function(*inputs)``, run again in the backward pass: its patches would keep a kilobyte for each pixel.
-
-    ``torch.utils.checkpoint`` does the same, but first imports the compiler, which takes longer than most solves.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-        ctx.function = function
-        ctx.save_for_backward(*inputs)
-        return function(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        again = torch.is_grad_enabled()
-        with torch.enable_grad():
-            # A view of its own keeps each input's derivative partial, even if one input was made from another.
-            inputs = [x.view_as(x) for x in ctx.saved_tensors]
-            wanted = [x for x in inputs if x.requires_grad]
-            found = iter(torch.autograd.grad(ctx.function(*inputs), wanted, gradient, create_graph=again))
-        return None, *(next(found) if x.requires_grad else None for x in inputs)
-
-
-class Bands:
-    """A batch, mirrored by ``radius`` at its edges and cut into overlapping bands.
-
-    Responses are ``(B, 2, pairs, pixels)``: those of the filters given, and those of their mirror images.
-    """
-
-    def __init__(self, u: Tensor, radius: int) -> None:
-        self.shape, self.radius = u.shape, radius
-        height, width = u.shape[-2:]
-        pixels = _WIDE_BAND_PIXELS
-        if u.is_cpu and not is_in_torch_dispatch_mode():
-            _keep_freed_memory()
-            # Bands cost a backward pass a second forward one, which a batch of a few patches would not repay.
-            pixels = _BAND_PIXELS * (1 if len(u) * height * width > 4 * _BAND_PIXELS else 4)
-        step = max(2 * radius, pixels // width)
-        rows = [
-            _mirrored(top - radius, min(top + step, height) + radius, height, u.device)
-            for top in range(0, height, step)
-        ]
-        self.rows, self.columns = torch.cat(rows), _mirrored(-radius, width + radius, width, u.device)
-        groups = u.index_select(3, self.columns).index_select(2, self.rows).split(max(1, step // height))
-        self.bands = [group.split([len(x) for x in rows], dim=2) for group in groups]
-
-    def _each(self, function: Callable[..., Tensor], arguments: tuple[Tensor, ...], dim: int) -> Tensor:
-        if len(self.bands) == len(self.bands[0]) == 1:
-            return function(self.bands[0][0], *arguments)
-        results = ([_Recomputed.apply(function, band, *arguments) for band in group] for group in self.bands)
-        return torch.cat([torch.cat(group, dim) for group in results])
-
-    def total(self, half: Tensor, potential: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """``Σ potential(Ku, *arguments)`` for each image."""
-
-        def on_band(band: Tensor, matrices: Tensor, *arguments: Tensor) -> Tensor:
-            return (
-                potential(_responses(band, matrices, self.radius), *arguments).flatten(1).sum(1, keepdim=True)
-            )
-
-        return self._each(on_band, (_matrices(half), *arguments), 1).sum(1)
-
-    def filtered(
-        self, analysis: Tensor, synthesis: Tensor, activation: Callable[..., Tensor], *arguments: Tensor
-    ) -> Tensor:
-        """``Sᵀ activation(Au, *arguments)``."""
-        radius, (batch, channels, height, width) = self.radius, self.shape
-
-        def on_band(band: Tensor, first: Tensor, second: Tensor, *arguments: Tensor) -> Tensor:
-            slopes = _Butterfly.apply(activation(_responses(band, first, radius), *arguments))
-            folded = second @ slopes.unflatten(2, (2, -1))
-            return _Unfold.apply(folded.view(len(band), 2, 2, channels, radius + 1, radius + 1, -1, width))
-
-        u = self._each(on_band, (_matrices(analysis), _matrices(synthesis).mT, *arguments), 2)
-        u = u.new_zeros(batch, channels, height, u.shape[-1]).index_add(2, self.rows, u)
-        return u.new_zeros(self.shape).index_add(3, self.columns, u)
+def synthesise(responses: Tensor, filters: Tensor, radius: int, width: int) -> Tensor:
+    """The adjoint of :func:`analyse`, for an image of this ``width`` before padding."""
+    folded = filters.mT @ _Butterfly.apply(responses).unflatten(2, (2, -1))
+    return _Unfold.apply(folded.unflatten(4, (-1, width)).unflatten(3, (-1, radius + 1, radius + 1)))

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchbilevel._errors import InputError
-from torchbilevel._operators.mirrored import Bands, squared_norm, symmetric
+from torchbilevel._operators.bands import Bands
+from torchbilevel._operators.mirrored import squared_norm, symmetric
 from torchbilevel._penalties import NonNegative, Penalty
 from torchbilevel._problems.regularizers import Regularizer
 
@@ -63,7 +64,22 @@ def _gabor_taps(count: int, channels: int, size: int) -> Tensor:
 
 
 class FilterBank(Regularizer):
-    """``Σᵢ Σ ψᵢ(kᵢ ⋆ u)``: zero-mean filters kᵢ and even potentials ψᵢ, all learned."""
+    """``Σᵢ Σ ψᵢ(kᵢ ⋆ u)``: zero-mean filters kᵢ and even potentials ψᵢ, all learned.
+
+    Whatever the parameters, the energy is not negative and its curvature is at most 30. It is convex, or with
+    ``convex=False`` its curvature is at least -1, which keeps denoising convex. Images are mirrored at their edges.
+
+    ``weight`` scales the potentials' slopes. Up to 1 it multiplies the energy; beyond, it widens the potentials
+    instead, to ``weight² R(u / weight)``, so that the bounds hold. It starts at 1, which suits images in [0, 1].
+
+    Args:
+        filters: a multiple of 4. They come in mirror pairs, each even or odd under a half turn.
+        size: the side of a filter, odd.
+        channels: of the images.
+
+    >>> FilterBank(8, 5, channels=3).kernels().shape
+    torch.Size([8, 3, 5, 5])
+    """
 
     def __init__(self, filters: int = 32, size: int = 7, channels: int = 1, convex: bool = True) -> None:
         super().__init__()
