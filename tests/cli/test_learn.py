@@ -153,7 +153,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(cli, no_figure, monkeypatc
     before = Path("run/checkpoint.safetensors").read_bytes()
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        status, _, err = cli(f"{PAIRS} --resume")
+        status, _, err = cli(f"{PAIRS} --resume --checkpoint-seconds 0.001")
     assert status == 1
     assert err.endswith("checkpoint.safetensors: No space left on device\n")
     assert Path("run/checkpoint.safetensors").read_bytes() == before

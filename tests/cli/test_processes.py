@@ -85,7 +85,8 @@ def test_help_and_version_import_nothing_heavy(start, line):
 def test_a_killed_run_resumes_to_the_very_same_weight(cli, start, number):
     process = start(f"{LEARN} --out run --checkpoint-seconds 0.001")
     wait_for_a_step(process)
-    time.sleep(random.Random(int(number)).uniform(0, 0.03))
+    if number == signal.SIGKILL:
+        time.sleep(random.Random(0).uniform(0, 0.05))
     process.send_signal(number)
     _, err = process.communicate(timeout=60)
     if number == signal.SIGTERM:

@@ -18,6 +18,9 @@ from torchbilevel._saving import save
 from torchbilevel._training.fit import fit
 from torchbilevel._training.result import Result
 
+# A kernel's fine detail is poorly determined and settles slowly; fit's own limit would take many minutes.
+_DEBLUR_STEPS = 2000
+
 
 def run(options: Namespace) -> None:
     folder, device = RunFolder(options.out), open_device(options.device)
@@ -58,13 +61,14 @@ def _fit(options: Namespace, folder: RunFolder, job: Job, device: torch.device) 
     cropped = f", cut to their central {job.crop}×{job.crop} (see --crop)" if job.crop else ""
     resumes = options.resume and folder.checkpoint.exists()
     say(f"{'Resuming' if resumes else 'Training'} on {what}{cropped}.")
+    default_steps = _DEBLUR_STEPS if options.task == "deblur" and not options.max_seconds else None
     with warnings.catch_warnings():
         # Said below instead, in terms of the command's own options.
         warnings.filterwarnings("ignore", "fit ran out of")
         return fit(
             job.model,
             job.data,
-            max_steps=options.max_steps,
+            max_steps=options.max_steps or default_steps,
             max_seconds=options.max_seconds,
             patch_size=job.patch_size,
             progress=True,
