@@ -40,9 +40,9 @@ def test_an_energy_that_reads_values_runs_eagerly_and_says_so_once():
 
 
 def test_without_a_compiler_it_runs_eagerly_and_says_so(tmp_path):
+    import os
     import subprocess
     import sys
-    import os
 
     program = (
         "import torch, torchbilevel as tb; torch.manual_seed(0); b = torch.ones(12, 12).triu()\n"

@@ -4,6 +4,7 @@ Dynamo cannot follow ``torch.autograd.grad`` through a user's energy. So a step 
 ``make_fx``, which records it, derivatives included, as one flat graph; that graph is what gets compiled.
 """
 
+import logging
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from torch.utils import _pytree as pytree
 FIRST_COMPILE_SECONDS = 20.0
 NEXT_COMPILE_SECONDS = 6.0
 _SAVED_SECONDS_PER_STEP = 1.5e-4
-_SAVED_SECONDS_PER_PIXEL = 8e-9
+_SAVED_SECONDS_PER_PIXEL = 1e-8
 
 _reported: set[str] = set()
 
@@ -85,6 +86,8 @@ class Fused:
     def _build(self, leaves: list[Any], structure: Any) -> tuple[Callable[..., Any], Any]:
         from torch.fx.experimental.proxy_tensor import make_fx
 
+        # It would report a missing CUDA runtime while compiling for the CPU.
+        logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
         result_structure = None
 
         def flat_step(*inputs: Any) -> list[Any]:

@@ -69,12 +69,12 @@ def test_differences_pass_the_adjoint_test_and_stay_within_their_bounds(kind, bo
         sum((a * b).sum() for a, b in zip(transform(u), y, strict=True)), (u * transform.adjoint(y)).sum()
     )
     assert top_eigenvalue(lambda x: transform.adjoint(transform(x)), u) <= transform.squared_norm + 1e-9
-    for grid in (size, (10, 16)):
+
+    def preconditioned(grid):
         inverse = 1 / (fourier_bound(transform, grid, u) + 1e-6)
-        assert (
-            top_eigenvalue(lambda x: fourier_multiply(transform.adjoint(transform(x)), inverse, grid), u)
-            < 1 + 1e-6
-        )  # noqa: B023
+        return lambda x: fourier_multiply(transform.adjoint(transform(x)), inverse, grid)
+
+    assert all(top_eigenvalue(preconditioned(grid), u) < 1 + 1e-6 for grid in (size, (10, 16)))
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)

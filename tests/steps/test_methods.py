@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 from oracles import best_weight, difference_matrix, exact_denoise, noisy_pair, rho
 
 import torchbilevel as tb

@@ -111,7 +111,7 @@ def test_a_tv_regularised_map_beats_one_weight_where_the_noise_varies():
         return b + level * torch.randn_like(b), b
 
     training, held_out = pairs(30), pairs(120)
-    single, mapped = tb.TVDenoising(), tb.TVDenoising(torch.full((32, 32), 0.01))
+    single, mapped = tb.TVDenoising(smoothing=0.01), tb.TVDenoising(torch.full((32, 32), 0.01), 0.01)
     tb.fit(single, training)
     assert tb.fit(mapped, training, penalties={"weight": tb.TVPenalty(0.1)}).converged
     assert psnr(mapped, *held_out) > psnr(single, *held_out) + 0.5 and mapped.weight.min() >= 0

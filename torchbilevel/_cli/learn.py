@@ -85,9 +85,9 @@ def _verdict(result: Result) -> str:
     steps = _count(result.steps, "step")
     if result.status == "scheduled":
         return f"Trained for {steps} on a stream of patches, which has no optimum to verify"
-    return (
-        f"Converged in {steps}" if result.converged else f"NOT CONVERGED: ran {result.status} after {steps}"
-    )
+    if result.converged:
+        return f"Converged in {steps}"
+    return f"NOT CONVERGED: {'' if result.status == 'stalled' else 'ran '}{result.status} after {steps}"
 
 
 def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result, device: torch.device) -> None:
@@ -132,6 +132,6 @@ def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result, d
         complain("warning: the restored images are further from the clean ones than the measured images are")
     if result.converged or result.status == "scheduled":
         folder.drop_checkpoint()
-    else:
+    elif result.status != "stalled":
         limit = "--max-steps" if result.status == "out of steps" else "--max-seconds"
         complain(f"warning: the fit has not converged; to go on, add --resume and a larger {limit}")

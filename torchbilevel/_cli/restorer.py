@@ -49,6 +49,7 @@ class Restorer:
             raise InputError(f"{name}: {error}") from None
         if self.model.output(self.model.initial(z), z).shape != z.shape:
             raise InputError(f"{name}: this model changes an image's size; call it from Python")
+        self._solver.expect(z.shape, len(rows) * len(columns))
         return len(rows) * len(columns)
 
     @torch.no_grad()

@@ -17,6 +17,10 @@ Function = Callable[[Tensor], Tensor]
 _TOLERANCE = 1e-3
 
 
+def _call_with(module: nn.Module, parameters: dict[str, nn.Parameter], u: Tensor) -> Tensor:
+    return torch.func.functional_call(module, parameters, (u,))
+
+
 class _GenericMap(LinearMap):
     bound = None
     exact = False
@@ -75,7 +79,7 @@ class LinearOperator(Operator):
         function, stated_adjoint = self._pair()
         if isinstance(function, nn.Module) and (parameters := dict(function.named_parameters())):
             # A backward pass applies the map again, perhaps after `functional_call` has put other ones back.
-            function = partial(torch.func.functional_call, function, parameters)
+            function = partial(_call_with, function, parameters)
         return _GenericMap(function, stated_adjoint, (len(z), *(self.image_shape or z.shape[1:])))
 
     def check(self, z: Tensor) -> None:

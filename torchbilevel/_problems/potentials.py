@@ -95,9 +95,11 @@ class SmoothAbs(Potential):
     def _radial(self, length: Tensor, weight: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """φ′(t)/|s| and the gain, for |s| = ``length``. Inside the smoothing, a = |t|/γ solves a quadratic."""
         half = (sigma * (self.smoothing / 2)).clamp(min=_LEAST_ROUNDING)
-        root = torch.addcmul(half * half, weight, (weight + 2 * half - length).clamp(min=0)).sqrt()
-        a_over_length = torch.maximum(weight + half + root, length).reciprocal()
-        return (2 - length * a_over_length) * a_over_length, half / root
+        # In place where it can be: eagerly, this function is a third of a step.
+        square = (weight + 2 * half - length).clamp_(min=0).mul_(weight).add_(half * half)
+        inverse_root = square.rsqrt()
+        a_over_length = square.mul_(inverse_root).add_(weight + half).clamp_(min=length).reciprocal_()
+        return (length * a_over_length).neg_().add_(2).mul_(a_over_length), inverse_root.mul_(half)
 
     def _resolve(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, FieldMap]:
         factors, gains = zip(*(self._radial(x.abs(), weight, sigma) for x in s), strict=True)

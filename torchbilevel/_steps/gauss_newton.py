@@ -142,15 +142,14 @@ class ApproximateGaussNewton:
         change, dual = quadratic.minimise(self.parameters, alpha, sums.gradient, state["dual"], damping, 4)
         size = rms(alpha)
         moved = _trusted(change, rms(change) / size, speed / 4)
-        # As for a plain gradient rule, its rms is on the scale of the loss's relative slope: it is the root of
-        # the share of the loss that a full step would remove.
+        # As for a slope, half its mean square is the share of the loss that a full step would remove.
         full = change / (_REVERSE_DAMPING * speed)
         share = (
             (full @ state["metric"] @ full).clamp(min=0)
             * sums.curvature
             / (sums.images * sums.misfit + _TINY)
         )
-        residual = ratio(full, rms(full)) * share.sqrt() / 2
+        residual = ratio(full, rms(full)) * (2 * share).sqrt()
         return Move(alpha + moved, {**state, "dual": dual}, residual, size.expand_as(alpha))
 
     def measure(self, relative: Tensor) -> Tensor:

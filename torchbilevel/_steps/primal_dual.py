@@ -36,7 +36,7 @@ _NORM_MARGIN = 1.2
 # moves further. Aiming for this ratio of the two keeps σ near critical damping, given a squared data term.
 _BALANCE = 2.0
 # Where nothing damps the ringing, the balance says nothing and the reach would wander off. Relative to its start.
-_REACH_RANGE = 1e-4, 4.0
+_REACH_RANGE = 1e-4, 1.0
 # A squared data term in the dual has this fixed reach. It was best from 5 to 20 for camera shake and Gaussian blur.
 _DATA_REACH = 10.0
 # Past this σ‖K‖²/‖A‖², a step is so short that rounding it away leaves a visible residual.
@@ -81,7 +81,7 @@ class PrimalDual:
         reaches = [term.potential._reach(field) for term, field in zip(self.terms, fields, strict=True)]
         if not self.operator.is_identity():
             # The first guess is smoother than the solution will be.
-            reaches = [torch.maximum(reach, _spread(u) / 4) for reach in reaches]
+            reaches = [torch.maximum(reach, _spread(u) / 2) for reach in reaches]
         if self.dual_data:
             reaches[-1] = (
                 torch.full_like(reaches[-1], _DATA_REACH) if self.squared else _spread(self.target) / 2

@@ -21,6 +21,7 @@ from torchbilevel._steps.smooth import Momentum, SmoothLocal
 from torchbilevel._steps.state import InnerStep, Local, Source, State
 
 _CHECK_EVERY = 10
+_TYPICAL_STEPS = 120
 _TOLERANCES = {torch.float32: 1e-5, torch.float64: 1e-10}
 
 
@@ -76,6 +77,7 @@ class Solver:
         self.model, self.tolerance, self.max_steps = model, tolerance, max_steps
         self._fused = Fused(lambda state, z: default_step(model, z).step(state)[0])
         self._steps_taken: dict[torch.Size, int] = {}
+        self._expected: dict[torch.Size, int] = {}
 
     def __call__(self, z: Tensor) -> Tensor:
         model, differentiable = self.model, torch.is_grad_enabled()
@@ -94,6 +96,13 @@ class Solver:
         u = implicitly_differentiable(state.u, local, lambda g: self.adjoint(scheme, state, local, Source(g)))
         return model.output(u, z).contiguous()
 
+    def expect(self, shape: torch.Size, solves: int) -> None:
+        """Announce so many solves of this shape, so that compiling need not wait to see whether it pays."""
+        self._expected[shape] = self._expected.get(shape, 0) + _TYPICAL_STEPS * solves
+
+    def _tolerance(self, u: Tensor) -> float:
+        return self.tolerance or _TOLERANCES[u.dtype]
+
     def _iterate(
         self,
         what: str,
@@ -101,7 +110,7 @@ class Solver:
         advance: Callable[[State], State],
         error: Callable[[State, State], Tensor],
     ) -> State:
-        tolerance = self.tolerance or _TOLERANCES[state.u.dtype]
+        tolerance = self._tolerance(state.u)
         for _ in range(0, self.max_steps, _CHECK_EVERY):
             before, state = state, advance(state)
             worst = float(error(before, state).max())
@@ -118,8 +127,9 @@ class Solver:
     def inner(self, scheme: InnerStep, z: Tensor) -> State:
         z = z.detach()
         start = scheme.start(self.model.initial(z).detach().clone())
+        cost = 1 if isinstance(scheme, PrimalDual) else 3
         switch = first_compiled_step(
-            start.u.numel(), z.device, cost=1 if isinstance(scheme, PrimalDual) else 3
+            start.u.numel(), z.device, cost, self._expected.get(z.shape, _TYPICAL_STEPS)
         )
 
         def advance(state: State) -> State:
@@ -132,6 +142,8 @@ class Solver:
             # A residual can be small while a poorly determined part of the image still creeps.
             creep = norm(self.model.output(state.u - before.u, z))
             size = torch.maximum(norm(state.u), 1e-2 * norm(start.u))
+            if (creep > self._tolerance(state.u) * size).any():
+                return ratio(creep, size)
             return ratio(torch.maximum(scheme.local(state).residual(), creep), size)
 
         return self._iterate("inner", start, advance, error)
@@ -139,7 +151,7 @@ class Solver:
     def by_cg(self, local: SmoothLocal, source: Source) -> Tensor:
         if source.u is None:
             return torch.zeros_like(local.u)
-        tolerance = self.tolerance or _TOLERANCES[source.u.dtype]
+        tolerance = self._tolerance(source.u)
         solution = cg(local.hessian, source.u, tolerance=tolerance, max_steps=self.max_steps)
         if not solution.converged.all():
             # No solution has a smaller residual than the rounding of its own product with the Hessian.

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchbilevel._compile import FIRST_COMPILE_SECONDS
 from torchbilevel._errors import ConvergenceWarning, InputError
 from torchbilevel._penalties import Penalty, check_number
 from torchbilevel._problems.base import InnerProblem
@@ -110,7 +111,8 @@ def fit(
         default_steps = _DEFAULT_STREAM_STEPS if plan.pool.streams else _DEFAULT_EPOCHS * plan.pool.rounds
         steps = max_steps or (math.inf if max_seconds else default_steps)
         validator = Validation(validation, plan)
-        loop = Loop(plan, compile, steps)
+        too_brief = max_seconds is not None and max_seconds < 6 * FIRST_COMPILE_SECONDS
+        loop = Loop(plan, False if compile is None and too_brief else compile, steps)
         stack.callback(loop.finish)
         total = int(steps) if plan.pool.streams and not max_seconds else None
         callbacks = [callbacks] if callable(callbacks) else callbacks
@@ -159,6 +161,8 @@ def _run(
         )
         if due and not streams and residuals.meet(tolerance):
             status = "converged"
+        elif loop.stalled(residuals, tolerance):
+            status = "stalled"
         elif last:
             status = out_of_steps if loop.step >= steps else out_of_time
         report.flush(
@@ -180,15 +184,22 @@ def _run(
 def _warn(
     status: str, steps: int, residuals: Residuals | None, tolerance: float, *, asked_for_stream: bool
 ) -> None:
+    found = residuals._asdict().items() if residuals else ()
+    details = f"tolerance {tolerance:g}; " + ", ".join(
+        f"{name} {x:.1e}" for name, x in found if x is not None
+    )
     if status == "scheduled" and not asked_for_stream:
         message = (
             "the data outgrew `memory` and was streamed, so the result is an estimate and no verified optimum"
         )
-    elif status.startswith("out of"):
-        found = residuals._asdict().items() if residuals else ()
-        details = ", ".join(f"{name} {value:.1e}" for name, value in found if value is not None)
+    elif status == "stalled":
         message = (
-            f"fit ran {status} at step {steps} and has not converged (tolerance {tolerance:g}; {details}). "
+            f"fit stalled at step {steps} and has not converged ({details}): the parameters rest on kinks of the "
+            "loss, or at the limit of their precision. Smooth the energy more, or use float64"
+        )
+    elif status.startswith("out of"):
+        message = (
+            f"fit ran {status} at step {steps} and has not converged ({details}). "
             "Raise max_steps or max_seconds, or smooth the energy more"
         )
     else:

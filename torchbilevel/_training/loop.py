@@ -22,6 +22,8 @@ _REVIEW_EVERY = 10
 # Steps at full pace before α first moves: until then p is too short, and the step it suggests too long.
 _WARM_UP = 3.0
 _MOST_RESTARTS = 6
+# Reviews before a run may be given up as stalled.
+_PATIENCE = 60
 # An error this many times the images themselves is no restoration, however poor the parameters.
 _EXPLOSION = 1e4
 
@@ -63,7 +65,6 @@ class Loop:
         self.reviewed_loss = self.clock + math.inf
         self.began = self.reviewed = self.marked = self.step
         self.marks = [(self.alpha, self.reviewed_loss)] * 2
-        self.pool.restart(self.plan.make_cell)
         if not self.automatic:
             for cell in self.pool.cells:
                 cell.warm = solved_start(self.plan.single, cell.warm, cell.z, cell.b)
@@ -78,7 +79,7 @@ class Loop:
             return dict.fromkeys(work, 0)
         epochs, proximal = max_steps / self.pool.rounds, self.plan.model._own("split") and self.automatic
         expected = min(
-            epochs, 10**9 if self.pool.streams or not self.automatic else 150 if proximal else 1000
+            epochs, 10**9 if self.pool.streams or not self.automatic else 100 if proximal else 1000
         )
         schedule: dict[torch.Size, float] = {}
         for shape, pixels in work.most_common():
@@ -117,12 +118,9 @@ class Loop:
         compiled = self.step // self.pool.rounds >= self.compiled_from.get(cell.z.shape, math.inf)
         shift = self.alpha - cell.seen if self.predicts else None
         cell.age, cell.seen = cell.age + 1, self.alpha
-        retunes = cell.age % _REVIEW_EVERY == 0
-        if retunes and shift is not None:
-            cell.warm, shift = single.predict(cell.warm, shift), torch.zeros_like(shift)
         before = cell.warm.inner
         cell.warm, sums = (self.fused if compiled else single)(cell.warm, cell.z, cell.b, cell.energy, shift)
-        if retunes:
+        if cell.age % _REVIEW_EVERY == 0:
             cell.warm = Warm(
                 single.inner(single.model, cell.z).retune(before, cell.warm.inner), cell.warm.adjoints
             )
@@ -153,16 +151,19 @@ class Loop:
                 "have finite derivatives, and keep the energy bounded below, as with penalties={'weight': "
                 "NonNegative()}. The model holds its last finite parameters"
             )
+        self.pool.restart(self.plan.make_cell)
         self._begin()
         return False
 
     def measure(self, tolerance: float, *, thorough: bool) -> Residuals:
         """The inner and adjoint residuals cost a step, so they wait until α has settled, unless ``thorough``."""
         outer = self.outer.residual(self.blocks, max(1, self.step - self.reviewed))
-        drift = torch.stack([self.outer.distance(self.blocks, self.alpha - mark) for mark, _ in self.marks]).amax()
+        drift = torch.stack(
+            [self.outer.distance(self.blocks, self.alpha - mark) for mark, _ in self.marks]
+        ).amax()
         if self.coarse:
             losses = torch.stack([self._rise(loss).abs() for _, loss in self.marks])
-            outer, drift = outer / 10, torch.maximum(drift / 25, losses.amax() / 2)
+            outer, drift = outer**2 / 2, torch.maximum(drift / 25, losses.amax() / 2)
         found = Residuals(float(outer), float(drift))
         if not thorough and not found._replace(inner=0, adjoint=0).meet(tolerance):
             return found
@@ -173,7 +174,20 @@ class Loop:
             warm = single.predict(cell.warm, self.alpha - cell.seen) if self.predicts else cell.warm
             squares += single.residuals(warm, cell.z, cell.b, cell.energy)
         relative = ratio(*self.plan.processes.sum(squares).unbind(1)).sqrt()
-        return found._replace(inner=float(relative[0]) / (3 if self.coarse else 1), adjoint=float(relative[1:].amax()))
+        return found._replace(
+            inner=float(relative[0]) / (3 if self.coarse else 1), adjoint=float(relative[1:].amax())
+        )
+
+    def stalled(self, residuals: Residuals, tolerance: float) -> bool:
+        """Whether ever shorter steps have long since brought α to rest, with a residual that will not fall."""
+        if (
+            not self.automatic
+            or residuals.inner is None
+            or self.step - self.began < _PATIENCE * self.interval
+        ):
+            return False
+        resting = all(float(block.gain) < 1e-3 for block in self.blocks)
+        return resting and residuals.drift < tolerance / 10 and residuals.inner < tolerance / 10
 
     def _rise(self, earlier_loss: Tensor) -> Tensor:
         sums = Sums.unpack(self.sums, self.parameters.count)
@@ -204,7 +218,8 @@ class Loop:
         "blocks",
         "clock",
         "began",
-        "reviewed", "reviewed_loss",
+        "reviewed",
+        "reviewed_loss",
         "marked",
         "marks",
     )

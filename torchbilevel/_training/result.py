@@ -24,7 +24,8 @@ class Record:
 
 @dataclass(frozen=True)
 class Result:
-    """``status`` is ``"converged"``, ``"out of steps"``, ``"out of time"``, ``"stopped"`` (by a callback), or
+    """``status`` is ``"converged"``, ``"out of steps"``, ``"out of time"``, ``"stalled"``,
+    ``"stopped"`` (by a callback), or
     ``"scheduled"`` (a stream of patches has no optimum to verify, and ends with its schedule)."""
 
     status: str

@@ -1,0 +1,167 @@
+"""What one step costs, in time and in memory. Name the parts to run, or none for all (Linux only).
+
+floor     the default step on all of Kodak, against a streaming copy of the bytes that it must read and write
+kodak     the whole fit on all of Kodak: seconds, peak memory, and minibatches against the full batch
+energy    a user's bare energy, compiled against eager
+scaling   one image, and one with ten times the pixels
+layer     resident memory over 5,000 steps of SingleLoop and Adam
+adjoints  the sweeps of linear solvers as adjoint steps, beside the default
+"""
+
+import multiprocessing
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
+from pathlib import Path
+
+import problems
+import torch
+
+import torchbilevel as tb
+
+# float32: u, p and their two duals each are read and written; the measured and the clean image are read.
+BYTES_PER_PIXEL = 4 * (2 * 6 + 2)
+
+
+def resident(field):
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
+    return 1024 * int(line.split()[1])
+
+
+def step_seconds(model, pairs, steps=30, **options):
+    """The median over groups of ten steps, so that the retuning and the review in each group count too."""
+    result = tb.fit(model, pairs, max_steps=steps + 1, tolerance=1e-9, **options)
+    return statistics.median(b.seconds - a.seconds for a, b in pairwise(result.history[::10])) / 10
+
+
+def noisy_kodak(folder):
+    return problems.degraded(problems.kodak(folder), tb.data.GaussianNoise(0.1))
+
+
+def floor(folder):
+    pairs = noisy_kodak(folder)
+    pixels = sum(z.numel() for z, _ in pairs)
+    source = torch.ones(pixels * BYTES_PER_PIXEL // 8)
+    target, copies = source.clone(), []
+
+    def copy():
+        for _ in range(10):
+            start = time.perf_counter()
+            target.copy_(source)
+            copies.append(time.perf_counter() - start)
+
+    copy()
+    steps = {"compiled": step_seconds(tb.TVDenoising(), pairs, 50, compile=True)}
+    copy()
+    steps["eager"] = step_seconds(tb.TVDenoising(), pairs, 10, compile=False)
+    least = statistics.median(copies)
+    print(
+        f"floor: {least / pixels * 1e9:.1f} ns per pixel ({pixels * BYTES_PER_PIXEL / least / 1e9:.0f} GB/s)"
+    )
+    for name, seconds in steps.items():
+        print(
+            f"  {name} step: {seconds / pixels * 1e9:.1f} ns per pixel, {seconds / least:.1f} times the floor"
+        )
+
+
+def kodak(folder):
+    tb.fit(tb.TVDenoising(), (torch.rand(8, 8),) * 2, max_steps=1)
+    imports, pairs = resident("VmRSS"), noisy_kodak(folder)
+    for batch_size in (None, 4):
+        model, start = tb.TVDenoising(), time.perf_counter()
+        result = tb.fit(model, pairs, batch_size=batch_size)
+        seconds, peak = (
+            time.perf_counter() - start,
+            (resident("VmHWM") - imports) / sum(z.numel() for z, _ in pairs),
+        )
+        print(f"kodak, batch_size={batch_size}: weight {model.weight.item():.5f}, {result}, {seconds:.1f} s")
+        print(f"  peak memory above the imports, images included: {peak:.0f} bytes per pixel")
+
+
+class BareEnergy(tb.InnerProblem):
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.tensor(0.01))
+
+    def energy(self, u, z):
+        def rho(t, gamma=1e-2):
+            return torch.where(t <= gamma, t**2 / gamma - t**3 / (3 * gamma**2), t - gamma / 3)
+
+        padded = torch.nn.functional.pad(u, (1, 0, 1, 0))
+        tv = rho((u - padded[..., :-1, 1:]).abs()) + rho((u - padded[..., 1:, :-1]).abs())
+        return (0.5 * (u - z) ** 2 + self.weight * tv).sum((1, 2, 3))
+
+
+def energy(folder):
+    for size in (128, 512):
+        pair = problems.denoising_pair(problems.kodak(folder)[1], size)
+        eager, compiled = (step_seconds(BareEnergy(), pair, 50, compile=c) for c in (False, True))
+        print(
+            f"energy, {size}²: eager {eager * 1e3:.2f} ms, compiled {compiled * 1e3:.2f} ms, ratio {eager / compiled:.1f}"
+        )
+
+
+def _scaled(folder, copies):
+    pair = [x.repeat(1, *copies) for x in noisy_kodak(folder)[0]]
+    tb.fit(tb.TVDenoising(), (torch.rand(8, 8),) * 2, max_steps=1)
+    Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
+    before = resident("VmRSS")
+    seconds, pixels = step_seconds(tb.TVDenoising(), pair, 10, compile=False), pair[0].numel()
+    peak = (resident("VmHWM") - before) / pixels
+    print(
+        f"scaling, {pixels} pixels: {seconds / pixels * 1e9:.0f} ns and {peak:.0f} bytes per pixel",
+        flush=True,
+    )
+
+
+def scaling(folder):
+    for copies in ((1, 1), (5, 2)):
+        in_new_process(_scaled, folder, copies)
+
+
+def layer(folder):
+    z, b = problems.denoising_pair(problems.kodak(folder)[1], 128)
+    module = tb.SingleLoop(problems.papers_denoiser())
+    optimizer = torch.optim.Adam(module.parameters())
+    for step in range(1, 5001):
+        optimizer.zero_grad()
+        torch.nn.functional.mse_loss(module(z), b).backward()
+        optimizer.step()
+        if step in (100, 1000, 5000):
+            print(
+                f"layer, step {step}: weight {module.model.weight.item():.5f}, {resident('VmRSS') / 1e6:.1f} MB"
+            )
+
+
+def adjoints(folder):
+    pair = problems.denoising_pair(problems.kodak(folder)[1], 128)
+    for smoothing in (1e-2, 1e-4):
+        best = None
+        for adjoint in ("linearised", "jacobi", "gauss-seidel", "quasi-cg"):
+            result = tb.fit(
+                tb.TVDenoising(smoothing=smoothing), pair, method=tb.Automatic(adjoint), max_steps=1500
+            )
+            best = best or result.history[-1].parameters["weight"]
+            errors = [abs(record.parameters["weight"] / best - 1) for record in result.history]
+            last = result.history[max(i for i, error in enumerate(errors) if error > 0.01)]
+            print(
+                f"adjoints, smoothing {smoothing:g}, {adjoint}: more than 1 % off until step {last.step} "
+                f"({last.seconds:.2f} s); {result.status} at {result.steps}, {errors[-1]:.2%} off"
+            )
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(function, *arguments).result()
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (floor, kodak, energy, scaling, layer, adjoints)}
+    parser = problems.parser(__doc__)
+    parser.add_argument("parts", nargs="*", metavar="part")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    for name in options.parts or parts:
+        in_new_process(parts[name], options.data)

@@ -1,0 +1,154 @@
+"""Rerun section 4 of Suonperä and Valkonen (arXiv:2205.04862) on kodim02, with this package's default beside it.
+
+The paper gives each run 6,000 or 15,000 CPU seconds; here they share --seconds. A run ends at the first step
+past its share. Where that share is too short for the implicit method's gradient descent, the model's own solver
+takes its place.
+"""
+
+import time
+
+import problems
+import torch
+from matplotlib.figure import Figure
+
+import torchbilevel as tb
+
+# The paper learns α₁ where the weight is C·α₁, so its σ is C² times smaller for the weight itself.
+C = 0.1
+
+
+def table_1(kind, size, inner_steps):
+    """The paper's settings. ``inner_steps`` bounds those of the implicit method."""
+    implicit, aid, fefb, fifb, theta, aid_steps, steps = {
+        ("denoising", 128): (5e-5, 2e-8, 5e-9, 5e-10, 1e-5, 10, 25_000),
+        ("denoising", 256): (5e-5, 1e-8, 2e-9, 5e-10, 7.5e-6, 10, 25_000),
+        ("deconvolution", 128): (5e-5, 2.5e-6, 1e-6, 2.5e-7, 1e-4, 50, 100_000),
+        ("deconvolution", 32): (5e-6, 1e-7, 1e-6, 7e-8, 5e-5, 10, 50_000),
+    }[kind, size]
+    denoising = kind == "denoising"
+
+    def sigma(value):
+        return value if denoising else {"weight": C**2 * value, "kernel.rings": value}
+
+    # Fewer steps from zero would not solve anything, so the model's own solver stands in for them.
+    descent = {"tau": 5e-4, "inner_steps": steps} if inner_steps >= steps else {}
+    return {
+        "FIFB": tb.FIFB(5e-4, theta, sigma(fifb)),
+        "FEFB": tb.FEFB(8e-4 if denoising else 5e-4, sigma(fefb), "bicgstab"),
+        "AID": tb.AID(5e-4, sigma(aid), aid_steps),
+        "implicit" + ("" if descent else ", our solver"): tb.Implicit(
+            sigma(implicit), line_search=denoising, solver="bicgstab", **descent
+        ),
+        "default": tb.Automatic(),
+    }
+
+
+def alpha(model):
+    if isinstance(model, tb.Deconvolution):
+        return torch.cat([model.weight[None] / C, model.kernel.rings]).detach()
+    return model.weight[None].detach().clone()
+
+
+def trace(model, pair, method, seconds, optimum, solution):
+    """CPU seconds and the relative errors in α and in the inner iterate, at geometrically spaced steps."""
+    rows, iterate, due, start = [], [None], [1], time.process_time()
+
+    def loss(u, b):
+        iterate[0] = u.detach()
+        return 0.5 * (u - b).square().sum()
+
+    def note(record):
+        now = time.process_time() - start
+        if record.step >= due[0] or now > seconds:
+            due[0] = 1.05 * record.step
+            errors = (
+                (alpha(model) - optimum).norm() / optimum.norm(),
+                (iterate[0] - solution).norm() / solution.norm(),
+            )
+            rows.append((now, *map(float, errors), record.step))
+        return now > seconds
+
+    try:
+        status = tb.fit(
+            model, pair, method=method, loss=loss, callbacks=note, max_steps=10**9, compile=False
+        ).status
+    except tb.DivergenceError:
+        status = "diverged"
+    return rows, status
+
+
+def experiment(kind, size, image, seconds, out, error_axes, objective_axes):
+    denoising = kind == "denoising"
+    pair = z, b = [
+        x.double() for x in (problems.denoising_pair if denoising else problems.deblurring_pair)(image, size)
+    ]
+
+    def make():
+        start = (
+            problems.papers_denoiser(0.0)
+            if denoising
+            else problems.papers_deblurrer(C * (0.4 if size == 128 else 0.04))
+        )
+        return start.double()
+
+    exact, gradient_steps = make(), time.process_time()
+    for _ in range(20):
+        exact.gradient(z[None], z[None])
+    inner_steps = seconds / 3 / ((time.process_time() - gradient_steps) / 20)
+    tb.fit(exact, pair, max_steps=1500)
+    optimum, solution = alpha(exact), exact(z, tolerance=1e-6).detach()
+    print(f"\n{kind}, N = {size}: α = {[round(x, 5) for x in optimum.tolist()]}")
+    for name, method in table_1(kind, size, inner_steps).items():
+        limit = float("inf") if name == "default" else seconds
+        rows, status = trace(make(), pair, method, limit, optimum, solution)
+        if rows:
+            cpu, in_alpha, in_u, step = rows[-1]
+            print(
+                f"  {name:22}{step:8} steps {cpu:7.1f} s   α {in_alpha:8.2%}   u {in_u:7.2%}   {status}",
+                flush=True,
+            )
+        for column, (axes, symbol) in enumerate(zip(error_axes, "αu", strict=True), 1):
+            axes.loglog(
+                [row[0] for row in rows],
+                [max(row[column], 1e-5) for row in rows],
+                ".-",
+                markersize=2,
+                label=name,
+            )
+            axes.set(title=f"{kind}, N = {size}", xlabel="CPU seconds", ylabel=f"relative error in {symbol}")
+    error_axes[0].legend(fontsize=7)
+    tb.plots.before_after(z, solution, b).savefig(out / f"{kind}_{size}_images.png")
+    if not denoising:
+        tb.plots.kernels({"true": tb.RingKernel((0.15, 0.1, 0.75)), "learned": exact.kernel}).savefig(
+            out / f"{kind}_{size}_kernels.png"
+        )
+        return
+    weights = torch.linspace(0.02, 0.2, 13).tolist()
+    with torch.no_grad():
+        values = [
+            0.5 * float((problems.papers_denoiser(w)(z, tolerance=3e-4) - b).square().sum()) for w in weights
+        ]
+    objective_axes.plot(weights, values)
+    objective_axes.plot(optimum, 0.5 * (solution - b).square().sum(), "o")
+    objective_axes.set(title=f"N = {size}", xlabel="α", ylabel="J(S(α))")
+
+
+def main():
+    parser = problems.parser(__doc__)
+    parser.add_argument(
+        "--seconds", type=float, default=600, help="CPU time for the paper's sixteen runs together"
+    )
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    image, objective = problems.kodak(options.data)[1], Figure((8, 3), layout="constrained")
+    objective_axes = objective.subplots(1, 2)
+    for kind, sizes, number in (("denoising", (128, 256), 4), ("deconvolution", (32, 128), 5)):
+        figure = Figure((8, 6), layout="constrained")
+        for size, error_axes, axes in zip(sizes, figure.subplots(2, 2), objective_axes, strict=True):
+            experiment(kind, size, image, options.seconds / 16, options.out, error_axes, axes)
+        figure.savefig(options.out / f"figure_{number}.png", dpi=90)
+    objective.savefig(options.out / "figure_3.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
