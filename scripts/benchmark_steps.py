@@ -98,7 +98,7 @@ def energy(folder):
         pair = problems.denoising_pair(problems.kodak(folder)[1], size)
         eager, compiled = (step_seconds(BareEnergy(), pair, 50, compile=c) for c in (False, True))
         print(
-            f"energy, {size}²: eager {eager * 1e3:.2f} ms, compiled {compiled * 1e3:.2f} ms, ratio {eager / compiled:.1f}"
+            f"energy, {size}²: eager {eager * 1e3:.2f} ms, fused {compiled * 1e3:.2f} ms, ratio {eager / compiled:.1f}"
         )
 
 

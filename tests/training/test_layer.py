@@ -25,12 +25,13 @@ def train(layer, optimizer, batches, epochs):
             optimizer.step()
 
 
-def test_adam_reaches_the_reference_weight(shared):
+@pytest.mark.parametrize("rate", [1e-3, 1e-2])
+def test_adam_reaches_the_reference_weight(shared, rate):
     problem = reference(shared, "denoise_kodim02_128")
     layer = tb.SingleLoop(tb.TVDenoising(boundary="dirichlet"))
     train(
         layer,
-        torch.optim.Adam(layer.parameters()),
+        torch.optim.Adam(layer.parameters(), rate),
         [(problem["measured"].float(), problem["clean"].float(), None)],
         600,
     )
@@ -63,6 +64,27 @@ def test_gradients_reach_networks_before_and_after_and_equal_the_implicit_ones(m
         found = torch.autograd.grad(scale * mse_loss(after(layer(before(z))), b), parameters)
     for a, e in zip(found, expected, strict=True):
         torch.testing.assert_close(a / scale, e, rtol=1e-2, atol=1e-2 * float(e.abs().max()))
+
+
+def test_the_gradient_reaches_a_tensor_that_the_energy_only_refers_to():
+    class Scaled(BareTV):
+        def energy(self, u, z):
+            return super().energy(u, scale * z)
+
+    (z, b), model, scale = batch(2, 8), Scaled(0.05, 0.2), torch.tensor(0.9, requires_grad=True)
+    layer, inputs = tb.SingleLoop(model), [scale, model.weight]
+    found, expected = (torch.autograd.grad(mse_loss(f(z), b), inputs) for f in (layer, model))
+    torch.testing.assert_close(found, expected, rtol=0.03, atol=0)
+
+
+def test_the_forward_adjoints_gradient_is_the_implicit_one():
+    (z, b), model = batch(2, 8), tb.Deconvolution(tb.RingKernel((0.7, 0.2, 0.1)), 0.05, 0.2)
+    layer, parameters = tb.SingleLoop(model), list(model.parameters())
+    for _ in range(40):
+        found = torch.autograd.grad(mse_loss(layer(z), b), parameters)
+    torch.testing.assert_close(
+        found, torch.autograd.grad(mse_loss(model(z), b), parameters), rtol=0.01, atol=1e-5
+    )
 
 
 def test_a_warm_forward_pass_evaluates_the_energy_once():
@@ -146,7 +168,8 @@ def test_no_tensor_outlives_its_step_even_without_the_garbage_collector(make):
 
 def test_an_optimiser_cannot_push_the_weight_below_zero():
     layer, image = tb.SingleLoop(tb.TVDenoising()), photo(12).float()
-    train(layer, torch.optim.Adam(layer.parameters(), 0.1), [(image, image, None)], 3)
+    train(layer, torch.optim.Adam(layer.parameters(), 0.1), [(image, image, None)], 1)
+    assert layer.model.weight < 0
     torch.testing.assert_close(layer.eval()(image), image)
     assert layer.model.weight == 0
 

@@ -47,3 +47,16 @@ def columns(
             else [None] * len(vectors)
             for entry in entries
         ]
+
+
+def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The tensors whose ``.grad`` a backward pass from ``tensors`` would fill."""
+    leaves = [x for x in tensors if x.is_leaf and x.requires_grad]
+    pending, seen = [x.grad_fn for x in tensors], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending += [child for child, _ in node.next_functions]
+            leaves += [node.variable] if hasattr(node, "variable") else []
+    return leaves

@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from torchbilevel._errors import InputError
 from torchbilevel._penalties import NonNegative, Penalty
 
+#: Up to here, one adjoint image for each parameter costs less than the Gauss–Newton metric saves.
+FEW_PARAMETERS = 8
+
 
 class Entry(NamedTuple):
     """One parameter tensor. ``non_negative`` keeps a weight valid beneath a penalty of the user's."""

@@ -53,7 +53,7 @@ def ordinary(z: Tensor) -> Tensor:
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, u: Tensor, pull: Callable[[Tensor], list[Tensor]], *conditions: Tensor) -> Tensor:
+    def forward(ctx: Any, u: Tensor, pull: Callable[[Tensor], list[Tensor]], *inputs: Tensor) -> Tensor:
         ctx.pull = pull
         return u.clone()
 
@@ -63,9 +63,9 @@ class _Implicit(torch.autograd.Function):
         return None, None, *ctx.pull(gradient)
 
 
-def implicitly_differentiable(u: Tensor, local: Local, adjoint: Callable[[Tensor], State]) -> Tensor:
-    """``u``, as a function of all that the optimality condition depends on; ``adjoint`` maps ∇J to q."""
-    return _Implicit.apply(u, lambda gradient: local.cotangents(adjoint(gradient)), *local.conditions())
+def with_gradient(u: Tensor, pull: Callable[[Tensor], list[Tensor]], inputs: list[Tensor]) -> Tensor:
+    """``u`` as a function of ``inputs``: ``pull`` turns the loss's gradient in ``u`` into theirs."""
+    return _Implicit.apply(u, pull, *inputs)
 
 
 class Solver:
@@ -93,7 +93,11 @@ class Solver:
             if not differentiable:
                 return model.output(state.u, z).contiguous()
             local = scheme.local(state)
-        u = implicitly_differentiable(state.u, local, lambda g: self.adjoint(scheme, state, local, Source(g)))
+
+        def pull(gradient: Tensor) -> list[Tensor]:
+            return local.cotangents(self.adjoint(scheme, state, local, Source(gradient)))
+
+        u = with_gradient(state.u, pull, local.conditions())
         return model.output(u, z).contiguous()
 
     def expect(self, shape: torch.Size, solves: int) -> None:

@@ -1,7 +1,8 @@
 """The single loop as a layer, for training loops of the user's own."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,16 +12,12 @@ from torchbilevel._errors import DivergenceError, InputError
 from torchbilevel._images import as_batch, like_input
 from torchbilevel._problems.audit import audit_closed_forms
 from torchbilevel._problems.base import InnerProblem
-from torchbilevel._steps.parameters import trainable_entries
-from torchbilevel._steps.solve import (
-    Solver,
-    autograd_available,
-    default_step,
-    implicitly_differentiable,
-    ordinary,
-)
-from torchbilevel._steps.state import Source, State
+from torchbilevel._problems.derivatives import leaves_of
+from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable_entries
+from torchbilevel._steps.solve import Solver, autograd_available, default_step, ordinary, with_gradient
+from torchbilevel._steps.state import InnerStep, Local, Source, State
 from torchbilevel._storage import check_version, flatten
+from torchbilevel._training.sample_store import Stored, gather, keys_for, scatter, state_in
 
 FORMAT_VERSION = 1
 # A sample seen for the first time is solved this far; the single steps take it from there.
@@ -28,20 +25,6 @@ _START_TOLERANCE = 1e-3
 # The output of a network that is being trained drifts. Beyond this share of its contrast, it is another image.
 _MOST_DRIFT = 0.1
 _RETUNE_EVERY = 10
-_WHOLE_BATCH = "batch"
-
-Stored = dict[str, Tensor]
-
-
-def _state(stored: Stored, prefix: str) -> State:
-    def numbered(stem: str) -> tuple[Tensor, ...]:
-        return tuple(
-            stored[f"{stem}/{i}"] for i in range(sum(name.startswith(f"{stem}/") for name in stored))
-        )
-
-    count = sum(name.startswith(f"{prefix}/fields/") and name.endswith("/0") for name in stored)
-    fields = tuple(numbered(f"{prefix}/fields/{j}") for j in range(count))
-    return State(stored[f"{prefix}/u"], fields, numbered(f"{prefix}/tuning"))
 
 
 class SingleLoop(nn.Module):
@@ -51,6 +34,9 @@ class SingleLoop(nn.Module):
     the same. A sample that is new, or no longer the image it was, is first solved afresh. In ``eval()`` mode the
     layer solves to tolerance and keeps nothing. Before either, parameters that the optimiser has moved out of
     their domain (a weight below zero) are put back.
+
+    With few parameters and nothing else that needs a gradient, the adjoint is the forward one, ∂u/∂α. It then
+    also carries u along when the optimiser moves α, which allows much higher learning rates.
 
     >>> from torchbilevel import TVDenoising
     >>> layer = SingleLoop(TVDenoising())
@@ -67,101 +53,66 @@ class SingleLoop(nn.Module):
         # Not buffers: DistributedDataParallel would overwrite each process's samples with the first one's.
         self._warm: dict[str, Stored] = {}
         self._calls = 0
+        self._outside_inputs = False
 
     def forward(self, measured: Tensor, index: Tensor | Sequence[int] | int | None = None) -> Tensor:
-        self._project()
+        parameters = Parameters(trainable_entries(self.model, {}))
+        _project(parameters)
         if not self.training:
             return self.model(measured)
         z = ordinary(as_batch(measured, "measured"))
-        keys = self._keys(index, len(z))
+        keys = keys_for(index, len(z))
+        forward = 0 < parameters.count <= FEW_PARAMETERS and not (z.requires_grad or self._outside_inputs)
         with autograd_available():
-            stored = [
-                self._recall(key, part, z.requires_grad)
-                for key, part in zip(keys, z.chunk(len(keys)), strict=True)
-            ]
-            batch = (
-                stored[0]
-                if len(keys) == 1
-                else {name: torch.cat([s[name] for s in stored]) for name in stored[0]}
-            )
-            scheme, before = default_step(self.model, z), _state(batch, "inner")
+            alpha = parameters.read().to(z.real) if forward else z.real.new_zeros(0)
+            entries = [self._recall(key, x, alpha) for key, x in zip(keys, z.chunk(len(keys)), strict=True)]
+            batch, scheme = gather(entries), default_step(self.model, z)
+            before = state_in(batch, "inner")
+            for i, shift in enumerate((alpha - batch["seen"]).unbind(1)):
+                before = before.moved(state_in(batch, f"adjoint/{i}"), shift.view(-1, 1, 1, 1))
             state, local = scheme.step(before)
-            self._calls += 1
-            if self._calls % _RETUNE_EVERY == 0:
-                state = scheme.retune(before, state)
+        used = {id(leaf) for leaf in leaves_of(local.conditions())} - {id(getattr(local, "u", None))}
+        if forward and not used <= {id(p) for p in parameters.tensors}:
+            # The energy uses a tensor that something else computes, which only the reverse adjoint reaches.
+            self._outside_inputs = True
+            return self.forward(measured, index)
+        self._calls += 1
+        with autograd_available():
             if not state.u.isfinite().all():
                 self._warm = {key: value for key, value in self._warm.items() if key not in keys}
                 raise DivergenceError(
                     "the inner step diverged; lower the learning rate, or constrain the parameters"
                 )
-            self._keep(keys, {"measured": z.detach().clone(), **flatten(state, "inner")})
-            # Taken now: by the time of the backward pass, another forward pass may have replaced the entries.
-            entries = [self._warm[key] for key in keys]
+            state = scheme.retune(before, state) if self._calls % _RETUNE_EVERY == 0 else state
+            seen = alpha.repeat(len(z), 1)
+            scatter(entries, {"measured": z.detach().clone(), "seen": seen, **flatten(state, "inner")})
+        step = _AdjointStep(self.model, scheme, state, local, batch, entries)
+        if forward:
+            pull = partial(step.forward_mode, parameters, used)
+            u = with_gradient(state.u, pull, [p for p in parameters.tensors if id(p) in used])
+        else:
+            u = with_gradient(state.u, step.reverse_mode, local.conditions())
+        return like_input(self.model.output(u, z), measured.ndim)
 
-        def adjoint_step(gradient: Tensor) -> State:
-            # Kept for a unit gradient, so that it stays warm when the loss is rescaled.
-            size = norm(gradient)
-            source, adjoint = Source(ratio(gradient, size)), _state(batch, "adjoint")
-            if batch["cold"].any():
-                solved = flatten(
-                    Solver(self.model, _START_TOLERANCE).adjoint(scheme, state, local, source), "adjoint"
-                )
-                adjoint = _state(
-                    {name: torch.where(batch["cold"] > 0, x, batch[name]) for name, x in solved.items()},
-                    "adjoint",
-                )
-            adjoint = local.advance(adjoint, source)
-            _scatter(entries, {"cold": batch["cold"] * (size == 0), **flatten(adjoint, "adjoint")})
-            return State(size * adjoint.u, tuple(tuple(size * x for x in field) for field in adjoint.fields))
-
-        restored = self.model.output(implicitly_differentiable(state.u, local, adjoint_step), z)
-        return like_input(restored, measured.ndim)
-
-    def _project(self) -> None:
-        for entry in trainable_entries(self.model, {}):
-            if entry.penalty is not None:
-                # Through .data, so that the graph of an earlier pass in the same accumulation stays valid.
-                values = entry.tensor.data
-                projected = entry.penalty.prox(values, 0.0)
-                values.copy_(
-                    torch.where(
-                        (projected - values).abs().amax() > 1e-6 * projected.abs().amax(), projected, values
-                    )
-                )
-
-    def _keys(self, index: Tensor | Sequence[int] | int | None, count: int) -> list[str]:
-        if index is None:
-            return [_WHOLE_BATCH]
-        indices = torch.as_tensor(index).reshape(-1)
-        if len(indices) != count or indices.is_floating_point():
-            raise InputError(f"index must hold one integer for each of the {count} images; got {index}")
-        return [str(i) for i in indices.tolist()]
-
-    def _recall(self, key: str, z: Tensor, may_drift: bool) -> Stored:
-        stored, z = self._warm.get(key), z.detach()
-        if stored is not None:
+    def _recall(self, key: str, z: Tensor, alpha: Tensor) -> Stored:
+        stored = self._warm.get(key)
+        if stored is not None and stored["seen"].shape[1] == len(alpha):
             known = stored["measured"]
             if (known.shape, known.dtype) == (z.shape, z.dtype):
                 if known.device != z.device:
                     stored = self._warm[key] = {name: x.to(z.device) for name, x in stored.items()}
-                allowed = _MOST_DRIFT * norm(z - z.mean(IMAGE_DIMS, keepdim=True)) if may_drift else 0
+                allowed = _MOST_DRIFT * norm(z - z.mean(IMAGE_DIMS, keepdim=True)) if z.requires_grad else 0
                 if (norm(z - stored["measured"]) <= allowed).all():
                     return stored
+        z = z.detach()
         self.model._check(z)
         audit_closed_forms(self.model, z)
         scheme = default_step(self.model, z)
         state = Solver(self.model, _START_TOLERANCE).inner(scheme, z)
-        cold = torch.ones_like(state.tuning[0])
-        self._warm[key] = {
-            "measured": z,
-            "cold": cold,
-            **flatten(state, "inner"),
-            **flatten(scheme.start_adjoint(state), "adjoint"),
-        }
+        adjoints = [scheme.start_adjoint(state) for _ in range(max(1, len(alpha)))]
+        stored = {"measured": z, "seen": alpha.repeat(len(z), 1), "cold": torch.ones_like(state.tuning[0])}
+        self._warm[key] = stored | flatten(state, "inner") | flatten(adjoints, "adjoint")
         return self._warm[key]
-
-    def _keep(self, keys: list[str], values: Stored) -> None:
-        _scatter([self._warm[key] for key in keys], values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._warm = {key: {name: fn(x) for name, x in stored.items()} for key, stored in self._warm.items()}
@@ -192,8 +143,48 @@ class SingleLoop(nn.Module):
                 self._warm.setdefault(key, {})[leaf] = value.detach().clone()
 
 
-def _scatter(entries: list[Stored], values: Stored) -> None:
-    for name, value in values.items():
-        for entry, part in zip(entries, value.detach().chunk(len(entries)), strict=True):
-            # A view would keep its whole batch alive.
-            entry[name] = part.clone() if len(entries) > 1 else part
+def _project(parameters: Parameters) -> None:
+    for entry in parameters.entries:
+        if entry.penalty is not None:
+            # Through .data, so that the graph of an earlier pass in the same accumulation stays valid.
+            values = entry.tensor.data
+            projected = entry.penalty.prox(values, 0.0)
+            beyond_rounding = (projected - values).abs().amax() > 1e-6 * projected.abs().amax()
+            values.copy_(torch.where(beyond_rounding, projected, values))
+
+
+class _AdjointStep(NamedTuple):
+    """The backward pass of one forward pass. A cold sample, one without an adjoint yet, is solved for first."""
+
+    model: InnerProblem
+    scheme: InnerStep
+    state: State
+    local: Local
+    batch: Stored
+    entries: list[Stored]
+
+    def _advance(self, sources: list[Source], still_cold: Tensor | bool) -> list[State]:
+        adjoints, cold = [], self.batch["cold"]
+        for i, source in enumerate(sources):
+            name, stored = f"adjoint/{i}", self.batch
+            if cold.any():
+                solved = Solver(self.model, _START_TOLERANCE).adjoint(
+                    self.scheme, self.state, self.local, source
+                )
+                stored = {
+                    key: torch.where(cold > 0, x, stored[key]) for key, x in flatten(solved, name).items()
+                }
+            adjoints.append(self.local.advance(state_in(stored, name), source))
+        scatter(self.entries, {"cold": cold * still_cold, **flatten(adjoints, "adjoint")})
+        return adjoints
+
+    def forward_mode(self, parameters: Parameters, used: set[int], gradient: Tensor) -> list[Tensor]:
+        tangents = self._advance(self.local.sources(parameters.tensors), still_cold=False)
+        pieces = parameters.pieces(torch.stack([(p.u * gradient).sum() for p in tangents]))
+        return [g.view_as(entry.tensor).to(entry.tensor) for entry, g in pieces if id(entry.tensor) in used]
+
+    def reverse_mode(self, gradient: Tensor) -> list[Tensor]:
+        # Kept for a unit gradient, so that it stays warm when the loss is rescaled.
+        size = norm(gradient)
+        (q,) = self._advance([Source(ratio(gradient, size))], still_cold=size == 0)
+        return self.local.cotangents(State(size * q.u, tuple(tuple(size * x for x in f) for f in q.fields)))

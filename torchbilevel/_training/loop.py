@@ -12,9 +12,10 @@ from torchbilevel._errors import DivergenceError
 from torchbilevel._steps.adjoint import Krylov
 from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.outer import ROUNDING
+from torchbilevel._steps.parameters import FEW_PARAMETERS
 from torchbilevel._steps.single import Sums, Warm
 from torchbilevel._steps.solve import solved_start
-from torchbilevel._training.plan import FEW_PARAMETERS, Plan
+from torchbilevel._training.plan import Plan
 from torchbilevel._training.pools import Cell
 from torchbilevel._training.stream import PatchStream, stream_speed
 

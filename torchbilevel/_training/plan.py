@@ -21,7 +21,7 @@ from torchbilevel._steps.gradient_rules import Adaptive
 from torchbilevel._steps.kernel_metric import KernelStatistics, free_kernel
 from torchbilevel._steps.methods import Method, PaperMethod
 from torchbilevel._steps.outer import Outer, Rule
-from torchbilevel._steps.parameters import Parameters, trainable_entries
+from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable_entries
 from torchbilevel._steps.single import Loss, SingleStep, Sums
 from torchbilevel._steps.solve import ordinary
 from torchbilevel._training.pools import Cell, WarmPool, group
@@ -29,8 +29,6 @@ from torchbilevel._training.processes import Processes
 from torchbilevel._training.samples import Pair, Samples, check_pair, check_scales, scales
 from torchbilevel._training.stream import STREAMED_PATCHES, PatchStream, stream_rule
 
-#: Up to here, one adjoint image for each parameter costs less than the Gauss–Newton metric saves.
-FEW_PARAMETERS = 8
 # On a CPU, a cell that stays in the cache is stepped fastest; a GPU wants to be filled.
 _CELL_PIXELS = {"cpu": 2**18}
 _GPU_CELL_PIXELS = 2**24

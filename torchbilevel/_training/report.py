@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel._steps.parameters import Parameters
-from torchbilevel._training.plan import FEW_PARAMETERS
+from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters
 from torchbilevel._training.result import Record
 
 Callback = Callable[[Record], bool | None]
