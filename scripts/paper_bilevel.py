@@ -51,30 +51,37 @@ def alpha(model):
 
 def trace(model, pair, method, seconds, optimum, solution):
     """CPU seconds and the relative errors in α and in the inner iterate, at geometrically spaced steps."""
-    rows, iterate, due, start = [], [None], [1], time.process_time()
+    rows, iterate, start = [], None, None
+    # The default stops by itself, or at a limit that it should never need.
+    seconds, most_steps = (float("inf"), 1500) if isinstance(method, tb.Automatic) else (seconds, 10**9)
 
     def loss(u, b):
-        iterate[0] = u.detach()
+        nonlocal iterate
+        iterate = u.detach()
         return 0.5 * (u - b).square().sum()
 
+    def measure(step):
+        errors = (
+            (x - best).norm() / best.norm() for x, best in ((alpha(model), optimum), (iterate, solution))
+        )
+        rows.append((time.process_time() - start, *map(float, errors), step))
+
     def note(record):
-        now = time.process_time() - start
-        if record.step >= due[0] or now > seconds:
-            due[0] = 1.05 * record.step
-            errors = (
-                (alpha(model) - optimum).norm() / optimum.norm(),
-                (iterate[0] - solution).norm() / solution.norm(),
-            )
-            rows.append((now, *map(float, errors), record.step))
-        return now > seconds
+        nonlocal start
+        # The clock starts with the loop, after the paper's initial solves. Until then, CPU time is wall time.
+        start = start or time.process_time() - record.seconds
+        if not rows or record.step >= 1.05 * rows[-1][-1]:
+            measure(record.step)
+        return time.process_time() - start > seconds
 
     try:
-        status = tb.fit(
-            model, pair, method=method, loss=loss, callbacks=note, max_steps=10**9, compile=False
-        ).status
+        result = tb.fit(
+            model, pair, method=method, loss=loss, callbacks=note, max_steps=most_steps, compile=False
+        )
     except tb.DivergenceError:
-        status = "diverged"
-    return rows, status
+        return rows, "diverged"
+    measure(result.steps)
+    return rows, result.status
 
 
 def experiment(kind, size, image, seconds, out, error_axes, objective_axes):
@@ -99,8 +106,7 @@ def experiment(kind, size, image, seconds, out, error_axes, objective_axes):
     optimum, solution = alpha(exact), exact(z, tolerance=1e-6).detach()
     print(f"\n{kind}, N = {size}: α = {[round(x, 5) for x in optimum.tolist()]}")
     for name, method in table_1(kind, size, inner_steps).items():
-        limit = float("inf") if name == "default" else seconds
-        rows, status = trace(make(), pair, method, limit, optimum, solution)
+        rows, status = trace(make(), pair, method, seconds, optimum, solution)
         if rows:
             cpu, in_alpha, in_u, step = rows[-1]
             print(

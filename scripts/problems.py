@@ -44,7 +44,7 @@ def denoising_pair(image, size):
 
 def deblurring_pair(image, size):
     """The paper's data: blurred on a grid turned by one degree, so that no ring kernel explains it exactly."""
-    blur = data.KernelBlur(tb.RingKernel((0.15, 0.1, 0.75))().detach(), "periodic", rotation=1)
+    blur = data.KernelBlur(tb.RingKernel((0.15, 0.1, 0.75))().detach(), boundary="periodic", rotation=1)
     return degraded([centre(image, size)], blur, data.GaussianNoise(0.01))[0]
 
 

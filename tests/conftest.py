@@ -3,6 +3,9 @@ from pathlib import Path
 import pytest
 import torch
 
+# The test images are too small to gain from threads; processes share the cores better.
+torch.set_num_threads(1)
+
 
 @pytest.fixture(autouse=True)
 def _seeded():

@@ -1,4 +1,6 @@
-"""The exceptions and warnings that callers can catch."""
+"""The exceptions and warnings that callers can catch, and the commonest check that raises one."""
+
+import math
 
 
 class InputError(ValueError):
@@ -15,3 +17,11 @@ class DivergenceError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
+
+
+def check_number(value: float, name: str, *, positive: bool = False) -> float:
+    if not math.isfinite(value) or value < 0 or (positive and value == 0):
+        raise InputError(
+            f"{name} must be a finite number {'above' if positive else 'of at least'} 0; got {value}"
+        )
+    return float(value)

@@ -5,17 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchbilevel._errors import InputError
+from torchbilevel._errors import InputError, check_number
 from torchbilevel._operators.differences import Field, Gradient, Transform
 from torchbilevel._prox import project_ball, project_simplex, prox_sum_penalty, soft_threshold
-
-
-def check_number(value: float, name: str, *, positive: bool = False) -> float:
-    if not math.isfinite(value) or value < 0 or (positive and value == 0):
-        raise InputError(
-            f"{name} must be a finite number {'above' if positive else 'of at least'} 0; got {value}"
-        )
-    return float(value)
 
 
 class Penalty:

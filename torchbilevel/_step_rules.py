@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbilevel._errors import InputError
-from torchbilevel._penalties import check_number
+from torchbilevel._errors import InputError, check_number
 
 # Steps that a rule picks itself have τ·Σσ‖K‖² at this value. The limit is 1; the rest is left for norms
 # that come from power iteration, which errs on the low side.

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
+from torchbilevel._errors import InputError, check_number
 from torchbilevel._images import check_broadcasts
 from torchbilevel._operators.differences import Gradient, Hessian, Identity, check_boundary
 from torchbilevel._operators.weights import Weight, register_weight, weight_for
-from torchbilevel._penalties import NonNegative, Penalty, check_number
+from torchbilevel._penalties import NonNegative, Penalty
 from torchbilevel._problems.derivatives import gradient_of
 from torchbilevel._problems.potentials import Quadratic, SmoothAbs, SmoothNorm
 from torchbilevel._problems.split import Term

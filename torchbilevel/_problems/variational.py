@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
+from torchbilevel._errors import InputError, check_number
 from torchbilevel._operators.base import LinearMap, Operator
 from torchbilevel._operators.blur import (
     BlurMap,
@@ -16,7 +16,6 @@ from torchbilevel._operators.blur import (
 )
 from torchbilevel._operators.generic import LinearOperator
 from torchbilevel._operators.weights import Weight, check_weight
-from torchbilevel._penalties import check_number
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._problems.potentials import SmoothAbs
 from torchbilevel._problems.regularizers import (

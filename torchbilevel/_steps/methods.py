@@ -6,11 +6,10 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError
+from torchbilevel._errors import InputError, check_number
 from torchbilevel._linear import sweeps
 from torchbilevel._linear.krylov import bicgstab, cg
 from torchbilevel._operators.differences import Gradient, Identity
-from torchbilevel._penalties import check_number
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._problems.potentials import SmoothNorm
 from torchbilevel._problems.variational import Composite

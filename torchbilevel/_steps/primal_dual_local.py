@@ -130,4 +130,9 @@ class PrimalDualLocal:
 
     def adjoint_residual(self, adjoint: State, source: Source) -> Tensor:
         duals = self._linear_duals(adjoint, source, adjoint.u)
-        return self._distance(self._linear_gradient(adjoint, source), adjoint.fields, duals)
+        # Each pixel that enters or leaves a flat region puts a spike into the gradient, of which the metric lets
+        # only a small part reach p. Measured halfway between the two, the residual does not grow with σ.
+        gradient = self._linear_gradient(adjoint, source)
+        if self.scheme.squared and self.scheme.operator.is_identity():
+            gradient = gradient * self.inverse.sqrt()
+        return self._distance(gradient, adjoint.fields, duals)

@@ -15,6 +15,7 @@ from torchbilevel._linear.krylov import cg
 from torchbilevel._linear.power import power_iteration, probe_like
 from torchbilevel._problems.audit import audit_closed_forms
 from torchbilevel._problems.base import InnerProblem
+from torchbilevel._problems.derivatives import leaves_of
 from torchbilevel._steps.primal_dual import PrimalDual
 from torchbilevel._steps.single import SingleStep, Warm
 from torchbilevel._steps.smooth import Momentum, SmoothLocal
@@ -22,6 +23,8 @@ from torchbilevel._steps.state import InnerStep, Local, Source, State
 
 _CHECK_EVERY = 10
 _TYPICAL_STEPS = 120
+# The paper gives its own Krylov solves half as many.
+_START_STEPS = 2000
 _TOLERANCES = {torch.float32: 1e-5, torch.float64: 1e-10}
 
 
@@ -49,6 +52,12 @@ def ordinary(z: Tensor) -> Tensor:
     """``z``, such that autograd may save it."""
     with torch.inference_mode(False):
         return z.clone() if z.is_inference() else z
+
+
+def inputs_of(local: Local) -> set[int]:
+    """The identities of the tensors that need a gradient through ``local``."""
+    own = local.u if isinstance(local, SmoothLocal) else None
+    return {id(leaf) for leaf in leaves_of(local.conditions()) if leaf is not own}
 
 
 class _Implicit(torch.autograd.Function):
@@ -81,18 +90,15 @@ class Solver:
 
     def __call__(self, z: Tensor) -> Tensor:
         model, differentiable = self.model, torch.is_grad_enabled()
-        differentiable &= z.requires_grad or any(
-            p.requires_grad for p in (*model.parameters(), *model.buffers())
-        )
         z = ordinary(z)
         with autograd_available():
             model._check(z)
             audit_closed_forms(model, z)
             scheme = default_step(model, z)
             state = self.inner(scheme, z)
-            if not differentiable:
+            local = scheme.local(state) if differentiable else None
+            if local is None or not inputs_of(local):
                 return model.output(state.u, z).contiguous()
-            local = scheme.local(state)
 
         def pull(gradient: Tensor) -> list[Tensor]:
             return local.cotangents(self.adjoint(scheme, state, local, Source(gradient)))
@@ -180,14 +186,14 @@ class Solver:
             return adjoint
 
         def error(before: State, adjoint: State) -> Tensor:
-            return ratio(local.adjoint_residual(adjoint, source), 10 * norm(adjoint.u))
+            return ratio(local.adjoint_residual(adjoint, source), 3 * norm(adjoint.u))
 
         return self._iterate("adjoint", start, advance, error)
 
 
 def solved_start(single: SingleStep, warm: Warm, z: Tensor, b: Tensor) -> Warm:
     """The paper's initialisation: u⁰ = S_u(α⁰) and p⁰ = S_p(u⁰, α⁰)."""
-    solver = Solver(single.model)
+    solver = Solver(single.model, max_steps=_START_STEPS)
     warm = warm._replace(inner=warm.inner._replace(u=solver.inner(default_step(single.model, z), z).u))
     _, local, sources = single.linearise(warm, z, b)
     assert isinstance(local, SmoothLocal)

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 
 from torchbilevel._compile import FIRST_COMPILE_SECONDS
-from torchbilevel._errors import ConvergenceWarning, InputError
-from torchbilevel._penalties import Penalty, check_number
+from torchbilevel._errors import ConvergenceWarning, InputError, check_number
+from torchbilevel._penalties import Penalty
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._steps.methods import Automatic, Method
 from torchbilevel._steps.single import Loss

@@ -12,9 +12,15 @@ from torchbilevel._errors import DivergenceError, InputError
 from torchbilevel._images import as_batch, like_input
 from torchbilevel._problems.audit import audit_closed_forms
 from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.derivatives import leaves_of
 from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable_entries
-from torchbilevel._steps.solve import Solver, autograd_available, default_step, ordinary, with_gradient
+from torchbilevel._steps.solve import (
+    Solver,
+    autograd_available,
+    default_step,
+    inputs_of,
+    ordinary,
+    with_gradient,
+)
 from torchbilevel._steps.state import InnerStep, Local, Source, State
 from torchbilevel._storage import check_version, flatten
 from torchbilevel._training.sample_store import Stored, gather, keys_for, scatter, state_in
@@ -71,7 +77,7 @@ class SingleLoop(nn.Module):
             for i, shift in enumerate((alpha - batch["seen"]).unbind(1)):
                 before = before.moved(state_in(batch, f"adjoint/{i}"), shift.view(-1, 1, 1, 1))
             state, local = scheme.step(before)
-        used = {id(leaf) for leaf in leaves_of(local.conditions())} - {id(getattr(local, "u", None))}
+        used = inputs_of(local)
         if forward and not used <= {id(p) for p in parameters.tensors}:
             # The energy uses a tensor that something else computes, which only the reverse adjoint reaches.
             self._outside_inputs = True

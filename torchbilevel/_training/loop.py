@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
         if self.inner is None or self.adjoint is None:
             return False
         # p enters the optimum only through its inner product with ∇J, in which its errors largely cancel.
-        return all(x <= tolerance for x in (self.outer, self.drift / 2, self.inner, self.adjoint / 100))
+        return all(x <= tolerance for x in (self.outer, self.drift / 2, self.inner, self.adjoint / 50))
 
 
 class Loop:

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbilevel._compile import Fused, first_compiled_step
-from torchbilevel._errors import InputError
+from torchbilevel._errors import InputError, check_number
 from torchbilevel._linear import sweeps
-from torchbilevel._penalties import check_number
 from torchbilevel._step_rules import StepRule, Steps, check_rule
 from torchbilevel.pde._equation import check_equation, factorise, is_symmetric, transposed
 from torchbilevel.pde._problem import Problem, adjoint_source, solve_both

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError
-from torchbilevel._penalties import check_number
+from torchbilevel._errors import InputError, check_number
 from torchbilevel.pde._equation import PDE, factorise
 from torchbilevel.primaldual._functions import Convex, Quadratic, check_function
 from torchbilevel.primaldual._terms import Point, Term, pull_back

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError
-from torchbilevel._penalties import check_number
+from torchbilevel._errors import InputError, check_number
 from torchbilevel._prox import project_ball, soft_threshold
 
 Scalar = Tensor | float

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbilevel._batch import norm, ratio
-from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
+from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError, check_number
 from torchbilevel._linear.power import power_iteration, probe_like
-from torchbilevel._penalties import check_number
 from torchbilevel.primaldual._functions import Convex
 from torchbilevel.primaldual._terms import Point, Term, couple, pull_back, push_forward
 

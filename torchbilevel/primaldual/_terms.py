@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError
-from torchbilevel._penalties import check_number
+from torchbilevel._errors import InputError, check_number
 from torchbilevel._step_rules import Steps
 from torchbilevel.primaldual._functions import Convex, check_function
 
