@@ -22,12 +22,12 @@ def psnr(image, clean):
     return -10 * (image - clean).square().mean().log10().item()
 
 
-def score(model, images, noise, name):
+def score(model, images, options, name):
     """Print the mean of the images' PSNR, with the output as it is and clipped to [0, 1]."""
     began, scores = time.perf_counter(), []
-    pairs = data.Degraded(images, data.GaussianNoise(noise), seed=1)
+    pairs = data.Degraded(images, data.GaussianNoise(options.noise), seed=1)
     # What `model(measured)` runs; kept from image to image, it compiles its step once for each orientation.
-    solver = Solver(model, tolerance=1e-4)
+    solver = Solver(model, options.tolerance)
     for shape, count in Counter(images[i][None].shape for i in range(len(images))).items():
         # The solver reckons with cheap energies, such as TV.
         solver.expect(shape, 3 * count)
@@ -71,6 +71,7 @@ def main():
     parser.add_argument("--patch-size", type=int, default=48)
     parser.add_argument("--noise", type=float, default=25 / 255)
     parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--tolerance", type=float, default=1e-4, help="of the solves that are scored")
     options = parser.parse_args()
     if not options.train and not options.test:
         parser.error("give --train, --test or both")
@@ -83,9 +84,9 @@ def main():
             parser.error("--train needs two images at least, as one is held out")
         model = train([x for i, x in enumerate(images) if i % HELD_OUT_EVERY], options)
         tb.save(model, options.model)
-        score(model, images[::HELD_OUT_EVERY], options.noise, "held out")
+        score(model, images[::HELD_OUT_EVERY], options, "held out")
     if test is not None:
-        score(tb.load(options.model), test, options.noise, options.test.name)
+        score(tb.load(options.model), test, options, options.test.name)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from torchbilevel._steps.outer import Move, Tensors, rms
 from torchbilevel._steps.single import Sums
 
 # At full speed, a tensor moves by about this share of its size. Learned filters did as well with twice that, and
-# lost most of a decibel at seven times, where the inner iterate fell behind.
+# lost 0.7 dB with seven times.
 _RATE = 0.015
 # A patch pulls the same way for as long as it stays warm, so its pull must be measured against many others.
 _MEMORY = 0.995

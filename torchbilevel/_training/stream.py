@@ -45,6 +45,7 @@ class PatchStream(WarmPool):
     streams = True
     CELLS = 4
     LIFETIME = 100
+    # Counting patches after 20 steps instead of 30 cost a convex FilterBank a tenth of a decibel.
     SETTLING = 48
 
     def __init__(

@@ -1,0 +1,75 @@
+import pytest
+import torch
+from oracles import noisy_pair
+
+import torchbilevel as tb
+from torchbilevel._steps.stochastic import _orthogonalised
+from torchbilevel._training.stream import PatchStream
+
+
+@pytest.fixture(scope="module")
+def pairs():
+    torch.manual_seed(0)
+    return [tuple(x.float() for x in noisy_pair(256, top=0, left=0))]
+
+
+@pytest.fixture(scope="module")
+def warm_weight(pairs):
+    model = tb.TVDenoising()
+    assert tb.fit(model, pairs, compile=False).converged
+    return model.weight.item()
+
+
+def small_bank():
+    return tb.VariationalModel(tb.FilterBank(4, 3))
+
+
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_a_streamed_weight_agrees_with_the_warm_one(pairs, warm_weight, mode):
+    model = tb.TVDenoising(0.04)
+    result = tb.fit(
+        model,
+        pairs,
+        method=tb.Automatic(mode=mode),
+        patch_size=24,
+        batch_size=96,
+        max_steps=400,
+        compile=False,
+    )
+    assert result.status == "scheduled" and not result.converged
+    assert model.weight.item() == pytest.approx(warm_weight, rel=0.04)
+
+
+def test_too_little_memory_streams_and_warns(pairs, warm_weight):
+    model = tb.TVDenoising(0.04)
+    with pytest.warns(tb.ConvergenceWarning, match="streamed"):
+        result = tb.fit(model, pairs, memory=1.5e6, max_steps=400, compile=False)
+    assert result.status == "scheduled"
+    assert model.weight.item() == pytest.approx(warm_weight, rel=0.04)
+
+
+def test_a_resumed_stream_ends_on_the_same_bits(pairs, tmp_path, monkeypatch):
+    monkeypatch.setattr(PatchStream, "LIFETIME", 12)
+    monkeypatch.setattr(PatchStream, "SETTLING", 4)
+    options = {"patch_size": 8, "batch_size": 4, "max_steps": 26, "compile": False}
+    straight, resumed = small_bank(), small_bank()
+    tb.fit(straight, pairs, **options)
+    options["checkpoint"] = tmp_path / "run.safetensors"
+    # After the first cell has been replaced, and before the second is.
+    assert tb.fit(small_bank(), pairs, callbacks=lambda record: record.step == 14, **options).steps == 14
+    tb.fit(resumed, pairs, resume=True, **options)
+    assert not torch.equal(straight.regularizer.taps, small_bank().regularizer.taps)
+    torch.testing.assert_close(resumed.state_dict(), straight.state_dict(), rtol=0, atol=0)
+
+
+def test_a_patch_larger_than_an_image_is_refused(pairs):
+    with pytest.raises(tb.InputError, match="patch_size=257 is larger"):
+        tb.fit(tb.TVDenoising(), pairs, patch_size=257)
+
+
+@pytest.mark.parametrize("shape", [(5, 20), (20, 5)])
+def test_orthogonalising_gives_the_polar_factor(shape):
+    matrix = 1e3 * torch.randn(shape, dtype=torch.float64)
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    torch.testing.assert_close(_orthogonalised(matrix), left @ right)
+    assert not _orthogonalised(0 * matrix).any()
