@@ -27,16 +27,16 @@ def test_compiled_steps_are_the_eager_ones_and_do_not_run_the_models_python(make
     assert found == pytest.approx(expected, rel=1e-6) and len(calls) < len(found)
 
 
-class Branching(BareTV):
-    def energy(self, u, z):
-        return super().energy(u, z) * (1 if self.weight.item() < 0.03 else 2)
+@pytest.mark.parametrize("read", [torch.Tensor.item, torch.Tensor.tolist, lambda x: x, lambda x: x.numpy()])
+def test_an_energy_that_reads_values_runs_eagerly_and_says_so_once(read):
+    class Branching(BareTV):
+        def energy(self, u, z):
+            return super().energy(u, z if read(self.weight.detach()) < 0.03 else 1.01 * z)
 
-
-def test_an_energy_that_reads_values_runs_eagerly_and_says_so_once():
-    data = noisy_pair(12)
-    with pytest.warns(RuntimeWarning, match="runs eagerly") as caught:
-        found = [weights(Branching(smoothing=0.1), data, compile=True) for _ in range(2)]
-    assert len(caught) == 1 and found[0] == found[1] == weights(Branching(smoothing=0.1), data, compile=False)
+    data = noisy_pair(8)
+    with pytest.warns(RuntimeWarning, match="runs eagerly.*reads a tensor's value") as caught:
+        found = [weights(Branching(smoothing=0.3), data, compile=True) for _ in range(2)]
+    assert len(caught) == 1 and found[0] == found[1] == weights(Branching(smoothing=0.3), data, compile=False)
 
 
 def test_without_a_compiler_it_runs_eagerly_and_says_so(tmp_path):

@@ -11,7 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
 # Both are rough, and only their ratio to the work ahead matters (two cores, empty compile cache).
 FIRST_COMPILE_SECONDS = 20.0
@@ -43,6 +45,23 @@ def _report(error: Exception) -> None:
         _reported.add(reason)
         message = f"The step could not be compiled and runs eagerly: the same answer, more slowly ({reason})"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+_READS_A_VALUE = "it reads a tensor's value in Python"
+
+
+class _NoPythonReads(TorchFunctionMode):
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function in (Tensor.tolist, Tensor.numpy, Tensor.__array__):
+            raise RuntimeError(_READS_A_VALUE)
+        return function(*args, **(kwargs or {}))
+
+
+class _NoScalarReads(TorchDispatchMode):
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.Tag.data_dependent_output in function.tags:
+            raise RuntimeError(_READS_A_VALUE)
+        return function(*args, **(kwargs or {}))
 
 
 class Fused:
@@ -97,10 +116,11 @@ class Fused:
             )
             return outputs
 
+        # A value read in Python would be frozen into the graph, and the tracer does not always say so.
+        with _NoPythonReads(), _NoScalarReads():
+            flat_step(*leaves)
         # Two arguments that are one tensor now need not be so at the next call.
         graph = make_fx(flat_step)(*(x.clone() if isinstance(x, Tensor) else x for x in leaves))
-        if any(node.target is torch.ops.aten._local_scalar_dense.default for node in graph.graph.nodes):
-            raise RuntimeError("it reads a tensor's value in Python")
         graph.graph.eliminate_dead_code()
         graph.recompile()
         return torch.compile(graph, fullgraph=True, dynamic=False), result_structure

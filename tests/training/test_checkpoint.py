@@ -113,7 +113,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint_whole(tmp_path):
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
     try:
         with pytest.raises(OSError, match=r"run\.safetensors"):
-            tb.fit(tb.TVDenoising(), data, checkpoint=path, resume=True)
+            tb.fit(tb.TVDenoising(), data, checkpoint=path, resume=True, checkpoint_seconds=0)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_bytes() == before and os.listdir(tmp_path) == [path.name]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._batch import ratio
+from torchbilevel._operators.differences import Field
 from torchbilevel._penalties import ComposedPenalty
 from torchbilevel._steps.outer import ROUNDING, Move, Tensors, rms
 from torchbilevel._steps.parameters import Entry, Parameters
@@ -14,6 +15,8 @@ from torchbilevel._steps.single import Sums
 # At full speed, the adaptive step moves a tensor by this share of its size.
 _RATE = 0.03
 _MEMORY = 0.95
+# A dual step carries news one pixel far, and costs one map where the inner step costs the whole dataset.
+_DUAL_STEPS = 8
 
 
 def _duals(entry: Entry, x: Tensor) -> Tensors:
@@ -26,16 +29,22 @@ def _duals(entry: Entry, x: Tensor) -> Tensors:
 def forward_backward(
     entry: Entry, x: Tensor, gradient: Tensor, sigma: Tensor, state: Tensors
 ) -> tuple[Tensor, Tensors]:
-    """``prox_σR(α - σ∇)``. If R contains G(Kα), one primal-dual step (Chen, Huang and Zhang's PDFP) stands in."""
+    """``prox_σR(α - σ∇)``. If R contains G(Kα), a few accelerated steps on its warm dual variable stand in."""
     penalty = entry.penalty
     if not isinstance(penalty, ComposedPenalty):
         return entry.prox(x - sigma * gradient, sigma), {}
     transform, names = penalty.transform, [name for name in state if name.startswith(f"{entry.name}.dual")]
     dual, length = tuple(state[name] for name in names), 1 / (sigma * transform.squared_norm)
-    trial = entry.prox(x - sigma * (gradient + transform.adjoint(dual).flatten()), sigma)
-    pushed = zip(dual, transform(trial.view(entry.tensor.shape)), strict=True)
-    dual = penalty.dual_prox(tuple(y + length * k for y, k in pushed), length)
-    new = entry.prox(x - sigma * (gradient + transform.adjoint(dual).flatten()), sigma)
+
+    def primal(dual: Field) -> Tensor:
+        return entry.prox(x - sigma * (gradient + transform.adjoint(dual).flatten()), sigma)
+
+    ahead = dual
+    for k in range(_DUAL_STEPS):
+        pushed = zip(ahead, transform(primal(ahead).view(entry.tensor.shape)), strict=True)
+        previous, dual = dual, penalty.dual_prox(tuple(y + length * push for y, push in pushed), length)
+        ahead = tuple(a.lerp(b, 1 + k / (k + 3)) for a, b in zip(previous, dual, strict=True))
+    new = primal(dual)
     return new, dict(zip(names, dual, strict=True))
 
 
