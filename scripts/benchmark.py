@@ -8,6 +8,7 @@ its best is reported; on the Kodak batch it keeps those that were best on the sm
 import math
 import time
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -96,6 +97,8 @@ def compare(name, make, pairs, budget, best_settings, axes):
     for label, (peer, package, settings) in SETTINGS.items():
         if (package and not find_spec(package)) or (name == "deblur" and label != "torchopt"):
             continue
+        if package:
+            import_module(package)  # not on its clock
         tried, limit = [], budget[label == "torchopt"]
         for setting in [best_settings[label]] if label in best_settings and name != "denoise" else settings:
             curve, index = run_peer(lambda *given: peer(*given, *setting), make, pairs, error, limit)  # noqa: B023

@@ -4,6 +4,7 @@
 """
 
 import math
+import warnings
 
 import torch
 from scipy.optimize import minimize_scalar
@@ -23,7 +24,7 @@ def _outer_loop(model, backward, watch):
     if isinstance(model, tb.Deconvolution):
         rings = model.kernel.rings.detach().clone().requires_grad_()
         groups.append({"params": [rings], "lr": 0.02})
-    optimizer = torch.optim.Rprop(groups)
+    optimizer = torch.optim.Rprop(groups, step_sizes=(1e-6, 0.7))
 
     def values():
         return {"weight": log_weight.exp()} | ({"kernel.rings": rings / rings.sum()} if groups[1:] else {})
@@ -48,6 +49,8 @@ class _Energy(torch.nn.Module):
 def torchopt(model, pairs, watch, inner_steps, cg_steps):
     """``custom_root`` around warm-started Nesterov steps on the model's energy."""
     import torchopt
+
+    warnings.filterwarnings("ignore", category=FutureWarning, module="torchopt")
 
     module, names = _Energy(model), [f"model.{name}" for name, _ in model.named_parameters()]
     stationarity = grad(

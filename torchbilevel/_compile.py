@@ -18,6 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 # Both are rough, and only their ratio to the work ahead matters (two cores, empty compile cache).
 FIRST_COMPILE_SECONDS = 20.0
 NEXT_COMPILE_SECONDS = 6.0
+#: A step through autograd, in primal-dual steps of TV.
+SMOOTH_STEP_COST = 3
 _SAVED_SECONDS_PER_STEP = 1.5e-4
 _SAVED_SECONDS_PER_PIXEL = 1e-8
 

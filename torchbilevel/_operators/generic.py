@@ -17,7 +17,7 @@ Function = Callable[[Tensor], Tensor]
 _TOLERANCE = 1e-3
 
 
-def _call_with(module: nn.Module, parameters: dict[str, nn.Parameter], u: Tensor) -> Tensor:
+def _call_with(module: nn.Module, parameters: dict[str, Tensor], u: Tensor) -> Tensor:
     return torch.func.functional_call(module, parameters, (u,))
 
 

@@ -13,7 +13,9 @@ _TOLERANCE = 1e-2
 
 def _compare(name: str, stated: Tensor, derived: Tensor) -> None:
     if stated.shape != derived.shape or not (stated - derived).norm() <= _TOLERANCE * derived.norm():
-        raise InputError(f"the model's `{name}` does not agree with its energy; correct it, or leave it to autograd")
+        raise InputError(
+            f"the model's `{name}` does not agree with its energy; correct it, or leave it to autograd"
+        )
 
 
 def audit_closed_forms(model: InnerProblem, z: Tensor) -> None:
@@ -30,7 +32,9 @@ def audit_closed_forms(model: InnerProblem, z: Tensor) -> None:
         if by_user("gradient"):
             _compare("gradient", model.gradient(u, z), gradient)
         if by_user("hessian_vector"):
-            _compare("hessian_vector", model.hessian_vector(u, z, v), InnerProblem.hessian_vector(model, u, z, v))
+            _compare(
+                "hessian_vector", model.hessian_vector(u, z, v), InnerProblem.hessian_vector(model, u, z, v)
+            )
         if by_user("mixed"):
             stated = model.mixed(u, z, v)
             for name, derived in InnerProblem.mixed(model, u, z, v).items():
@@ -44,6 +48,8 @@ def audit_closed_forms(model: InnerProblem, z: Tensor) -> None:
 
 def _audit_prox(potential: Potential, t: Tensor, step: Tensor) -> None:
     landed = potential.prox(t, step)
-    here, *nearby = (0.5 * (x - t) ** 2 + step * potential.value(x) for x in (landed, 0.95 * landed, 1.05 * landed, t))
+    here, *nearby = (
+        0.5 * (x - t) ** 2 + step * potential.value(x) for x in (landed, 0.95 * landed, 1.05 * landed, t)
+    )
     if any((x < here - 1e-4 * here.abs().mean()).any() for x in nearby):
         raise InputError(f"{type(potential).__name__}.prox is not the proximal map of its `value`")

@@ -32,6 +32,8 @@ class SmoothLocal:
 
     #: The bound on the Hessian that :meth:`advance` steps by, set by the momentum step.
     curvature: Tensor
+    #: The relative residual that rounding alone leaves, because the Hessian magnifies an iterate's last digit.
+    rounding: Tensor | float = 0.0
 
     def __init__(self, model: InnerProblem, u: Tensor, z: Tensor, stiffness: Tensor) -> None:
         self.model, self.z, self.stiffness = model, z, stiffness
@@ -77,7 +79,9 @@ class SmoothLocal:
         return State(p, ((velocity,),), (age,))
 
     def residual(self) -> Tensor:
-        return norm(self.gradient.detach()) / self.stiffness
+        return (norm(self.gradient.detach()) / self.stiffness - self.rounding * norm(self.u.detach())).clamp(
+            min=0
+        )
 
     def adjoint_residual(self, adjoint: State, source: Source) -> Tensor:
         return norm(self.defect(adjoint, source)) / self.stiffness
@@ -167,6 +171,13 @@ class Momentum(_SmoothStep):
             probe = [torch.addcmul(vector, ratio(torch.full_like(square, 0.05), square.sqrt()), previous)]
         local.curvature = curvature
         return State(u, ((velocity,),), (stiffness, age, curvature, *probe)), local
+
+    def local(self, state: State) -> SmoothLocal:
+        local = super().local(state)
+        local.rounding = (torch.finfo(state.u.dtype).eps * state.tuning[2] / state.tuning[0] / 2).clamp(
+            max=1e-3
+        )
+        return local
 
     def pace(self, state: State) -> Tensor:
         return (2 * (state.tuning[0] / state.tuning[2]).sqrt()).clamp(max=1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._batch import norm, ratio
-from torchbilevel._compile import Fused, first_compiled_step
+from torchbilevel._compile import SMOOTH_STEP_COST, Fused, first_compiled_step
 from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel._linear.krylov import cg
 from torchbilevel._linear.power import power_iteration, probe_like
@@ -137,7 +137,7 @@ class Solver:
     def inner(self, scheme: InnerStep, z: Tensor) -> State:
         z = z.detach()
         start = scheme.start(self.model.initial(z).detach().clone())
-        cost = 1 if isinstance(scheme, PrimalDual) else 3
+        cost = 1 if isinstance(scheme, PrimalDual) else SMOOTH_STEP_COST
         switch = first_compiled_step(
             start.u.numel(), z.device, cost, self._expected.get(z.shape, _TYPICAL_STEPS)
         )

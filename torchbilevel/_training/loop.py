@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbilevel._batch import ratio
-from torchbilevel._compile import Fused, first_compiled_step
+from torchbilevel._compile import Fused
 from torchbilevel._errors import DivergenceError
-from torchbilevel._steps.adjoint import Krylov
 from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.outer import ROUNDING
 from torchbilevel._steps.parameters import FEW_PARAMETERS
@@ -30,7 +29,7 @@ _EXPLOSION = 1e4
 
 
 class Residuals(NamedTuple):
-    """All relative. ``drift`` is how far α has moved in the last fifth to third of the run."""
+    """All relative. ``drift`` is how far α has moved in the last sixth to third of the run."""
 
     outer: float
     drift: float
@@ -52,7 +51,7 @@ class Loop:
         self.coarse = self.automatic and not plan.gauss_newton and self.parameters.count > FEW_PARAMETERS
         self.predicts = self.automatic and plan.single.forward
         self.interval = self.pool.rounds * (1 if isinstance(plan.method, Implicit) else _REVIEW_EVERY)
-        self.fused, self.compiled_from = Fused(plan.single), self._compile_schedule(compile, max_steps)
+        self.fused, self.compiled_from = Fused(plan.single), plan.compile_schedule(compile, max_steps)
         self.step = self.restarts = 0
         self.least_misfit = math.inf
         self.safe = self.parameters.read()
@@ -69,29 +68,6 @@ class Loop:
         if not self.automatic:
             for cell in self.pool.cells:
                 cell.warm = solved_start(self.plan.single, cell.warm, cell.z, cell.b)
-
-    def _compile_schedule(self, compile: bool | None, max_steps: float) -> dict[torch.Size, float]:
-        """For each shape, the epoch from which its step is compiled."""
-        single, work = self.plan.single, self.plan.workload()
-        # A solver that stops by itself reads values back, and one of fixed length would be unrolled.
-        if compile is False or isinstance(single.adjoint, Krylov):
-            return {}
-        if compile:
-            return dict.fromkeys(work, 0)
-        epochs, proximal = max_steps / self.pool.rounds, self.plan.model._own("split") and self.automatic
-        expected = min(
-            epochs, 10**9 if self.pool.streams or not self.automatic else 100 if proximal else 1000
-        )
-        schedule: dict[torch.Size, float] = {}
-        for shape, pixels in work.most_common():
-            cell = next(cell for cell in self.pool.cells if cell.z.shape == shape)
-            cost = (1 + len(cell.warm.adjoints)) * (
-                1 if proximal and len(cell.warm.inner.fields[0]) > 1 else 3
-            )
-            start = first_compiled_step(pixels, cell.z.device, cost, int(expected), first=not schedule)
-            if 2 * start < epochs:
-                schedule[shape] = start
-        return schedule
 
     def advance(self, progress: float) -> None:
         """One step. It reads no value back from the device. ``progress`` runs from 0 to 1 over a stream."""
@@ -210,23 +186,10 @@ class Loop:
         if not self.parameters.read().isfinite().all():
             self.parameters.write(self.safe)
 
-    _SAVED = (
-        "step",
-        "restarts",
-        "least_misfit",
-        "safe",
-        "alpha",
-        "blocks",
-        "clock",
-        "began",
-        "reviewed",
-        "reviewed_loss",
-        "marked",
-        "marks",
-    )
-
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._SAVED}
+        progress = ("step", "restarts", "began", "clock", "alpha", "blocks", "safe", "least_misfit")
+        reviews = ("reviewed", "reviewed_loss", "marked", "marks")
+        return {name: getattr(self, name) for name in progress + reviews}
 
     def restore(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -10,18 +10,21 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from torchbilevel._compile import SMOOTH_STEP_COST, first_compiled_step
 from torchbilevel._errors import InputError
 from torchbilevel._operators.kernels import FreeKernel
 from torchbilevel._penalties import ComposedPenalty, Penalty
 from torchbilevel._problems.audit import audit_closed_forms
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._problems.variational import Composite
+from torchbilevel._steps.adjoint import Krylov
 from torchbilevel._steps.gauss_newton import ApproximateGaussNewton, GaussNewton
 from torchbilevel._steps.gradient_rules import Adaptive
 from torchbilevel._steps.kernel_metric import KernelStatistics, free_kernel
 from torchbilevel._steps.methods import Method, PaperMethod
 from torchbilevel._steps.outer import Outer, Rule
 from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable_entries
+from torchbilevel._steps.primal_dual import PrimalDual
 from torchbilevel._steps.single import Loss, SingleStep, Sums
 from torchbilevel._steps.solve import ordinary
 from torchbilevel._training.pools import Cell, WarmPool, group
@@ -32,6 +35,8 @@ from torchbilevel._training.stream import STREAMED_PATCHES, PatchStream, stream_
 # On a CPU, a cell that stays in the cache is stepped fastest; a GPU wants to be filled.
 _CELL_PIXELS = {"cpu": 2**18}
 _GPU_CELL_PIXELS = 2**24
+# With the primal-dual step, and without.
+_TYPICAL_EPOCHS = {True: 100, False: 1000}
 
 
 class Sampling(NamedTuple):
@@ -194,9 +199,28 @@ class Plan:
         weight = sum((term.weight.mean() for term in self.model._terms(z)), z.new_zeros(()))
         return statistics.metric(kernel(), weight)
 
-    def workload(self) -> Counter[torch.Size]:
-        """How many values are stepped in each epoch, by the shape of their cell."""
+    def compile_schedule(self, compile: bool | None, max_steps: float) -> dict[torch.Size, float]:
+        """For each shape of cell, the epoch from which its step is compiled."""
+        # A solver that stops by itself reads values back, and one of fixed length would be unrolled.
+        if compile is False or isinstance(self.single.adjoint, Krylov):
+            return {}
         work: Counter[torch.Size] = Counter()
         for cell in self.pool.cells:
             work[cell.z.shape] += cell.warm.inner.u.numel()
-        return work
+        if compile:
+            return dict.fromkeys(work, 0)
+        proximal = isinstance(self.method._inner(self.model, self._first[0]), PrimalDual)
+        epochs = expected = min(max_steps / self.pool.rounds, 1e9)
+        if not (self.pool.streams or isinstance(self.method, PaperMethod)):
+            expected = min(epochs, _TYPICAL_EPOCHS[proximal])
+        cost = (1 + (self.parameters.count if self.single.forward else 1)) * (
+            1 if proximal else SMOOTH_STEP_COST
+        )
+        schedule: dict[torch.Size, float] = {}
+        for shape, pixels in work.most_common():
+            start = first_compiled_step(
+                pixels, self.processes.device, cost, int(expected), first=not schedule
+            )
+            if 2 * start < epochs:
+                schedule[shape] = start
+        return schedule
