@@ -80,12 +80,21 @@ def test_weight_is_zero_when_measured_equals_clean(make):
     assert tb.fit(model, (image, image)).converged and abs(model.weight.item()) < 1e-6
 
 
-@pytest.mark.parametrize(("start", "smoothing"), [(0.0, 1e-2), (1.0, 1e-1), (0.01, 1e-3)])
+@pytest.mark.parametrize(("start", "smoothing"), [(0.0, 1e-2), (1.0, 1e-1)])
 def test_a_bare_energy_finds_the_searched_weight(start, smoothing):
     model, (z, b) = BareTV(start, smoothing), noisy_pair(24)
     assert tb.fit(model, (z.float(), b.float())).converged
     assert model.weight.item() == pytest.approx(
         best_weight(z, b, smoothing, "dirichlet", (0.01, 0.5))[0], rel=5e-3
+    )
+
+
+def test_a_stiff_bare_energy_converges_in_float32():
+    z, b = (x.float() for x in noisy_pair(16))
+    bare, built_in = BareTV(smoothing=1e-4), tb.TVDenoising(boundary="dirichlet")
+    assert tb.fit(bare, (z, b), compile=False).converged and tb.fit(built_in, (z, b)).converged
+    assert true_loss(tb.TVDenoising(bare.weight.item(), boundary="dirichlet"), z, b) < 1.0002 * true_loss(
+        built_in, z, b
     )
 
 

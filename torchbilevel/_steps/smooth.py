@@ -12,10 +12,12 @@ from torchbilevel._problems.base import InnerProblem
 from torchbilevel._problems.derivatives import columns, differentiate, pull_back
 from torchbilevel._steps.state import Source, State
 
-# Power iteration approaches the top eigenvalue from below; momentum itself tolerates a third too little.
-_CURVATURE_MARGIN = 1.1
-# The Hessian of a kinked energy comes and goes from step to step, so its peaks are forgotten slowly.
-_CURVATURE_MEMORY = 0.99
+# Power iteration approaches the top eigenvalue from below.
+_CURVATURE_MARGIN = 1.3
+# The Hessian of a kinked energy comes and goes from step to step, so its peaks are forgotten slowly, unless they
+# are far above what it is now.
+_SLOW_DECAY, _FAST_DECAY = 0.999, 0.98
+_DRAW_BACK = 0.97
 
 
 def _momentum_step(
@@ -32,6 +34,7 @@ class SmoothLocal:
 
     #: The bound on the Hessian that :meth:`advance` steps by, set by the momentum step.
     curvature: Tensor
+    may_flicker: bool
     #: The relative residual that rounding alone leaves, because the Hessian magnifies an iterate's last digit.
     rounding: Tensor | float = 0.0
 
@@ -74,8 +77,14 @@ class SmoothLocal:
         return -self.hessian(adjoint.u) if source.u is None else source.u - self.hessian(adjoint.u)
 
     def advance(self, adjoint: State, source: Source) -> State:
-        descent = self.defect(adjoint, source) / self.curvature
-        p, velocity, age = _momentum_step(adjoint.u, adjoint.fields[0][0], adjoint.tuning[0], descent)
+        defect, p, velocity = self.defect(adjoint, source), adjoint.u, adjoint.fields[0][0]
+        if self.may_flicker:
+            # Momentum under a Hessian that flickers pumps p up. While p does worse than zero on its quadratic,
+            # it is drawn back; near a solution that never happens.
+            gained = dot(p, defect if source.u is None else defect + source.u)
+            keep = torch.where(gained < 0, _DRAW_BACK, torch.ones_like(gained))
+            p, velocity = keep * p, keep * velocity
+        p, velocity, age = _momentum_step(p, velocity, adjoint.tuning[0], defect / self.curvature)
         return State(p, ((velocity,),), (age,))
 
     def residual(self) -> Tensor:
@@ -160,7 +169,8 @@ class Momentum(_SmoothStep):
             curvature = torch.zeros_like(curvature) + stated
         else:
             value, vector = power_iteration(local.hessian, probe[0], 1)
-            curvature = torch.maximum(_CURVATURE_MARGIN * value, _CURVATURE_MEMORY * curvature)
+            remembered = torch.where(4 * value < curvature, _FAST_DECAY * curvature, _SLOW_DECAY * curvature)
+            curvature = torch.maximum(_CURVATURE_MARGIN * value, remembered)
         u, velocity, age = _momentum_step(state.u, previous, age, -local.gradient.detach() / curvature)
         if probe:
             square = dot(previous, previous)
@@ -169,7 +179,7 @@ class Momentum(_SmoothStep):
             curvature = torch.where(flipped, 1.5 * curvature, curvature)
             # The probe settles on one spot; stirring in the velocity lets it find a stiffer one elsewhere.
             probe = [torch.addcmul(vector, ratio(torch.full_like(square, 0.05), square.sqrt()), previous)]
-        local.curvature = curvature
+        local.curvature, local.may_flicker = curvature, stated is None
         return State(u, ((velocity,),), (stiffness, age, curvature, *probe)), local
 
     def local(self, state: State) -> SmoothLocal:
