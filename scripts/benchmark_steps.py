@@ -3,7 +3,7 @@
 floor     the default step on all of Kodak, against a streaming copy of the bytes that it must read and write
 kodak     the whole fit on all of Kodak: seconds, peak memory, and minibatches against the full batch
 energy    a user's bare energy, compiled against eager
-scaling   one image, and one with ten times the pixels
+scaling   one image, ten images, and one image of ten times the size
 layer     resident memory over 5,000 steps of SingleLoop and Adam
 adjoints  the sweeps of linear solvers as adjoint steps, beside the default
 """
@@ -96,27 +96,29 @@ class BareEnergy(tb.InnerProblem):
 def energy(folder):
     for size in (128, 512):
         pair = problems.denoising_pair(problems.kodak(folder)[1], size)
-        eager, compiled = (step_seconds(BareEnergy(), pair, 50, compile=c) for c in (False, True))
+        # In turns, and the best of each, because a shared machine's speed wanders.
+        rounds = [[step_seconds(BareEnergy(), pair, 50, compile=c) for c in (False, True)] for _ in range(3)]
+        eager, compiled = map(min, zip(*rounds, strict=True))
         print(
             f"energy, {size}²: eager {eager * 1e3:.2f} ms, fused {compiled * 1e3:.2f} ms, ratio {eager / compiled:.1f}"
         )
 
 
 def _scaled(folder, copies):
-    pair = [x.repeat(1, *copies) for x in noisy_kodak(folder)[0]]
+    clean = tb.read_image(folder / "kodak" / "kodim01.png")[1]
     tb.fit(tb.TVDenoising(), (torch.rand(8, 8),) * 2, max_steps=1)
-    Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
-    before = resident("VmRSS")
-    seconds, pixels = step_seconds(tb.TVDenoising(), pair, 10, compile=False), pair[0].numel()
+    before, clean = resident("VmRSS"), clean.repeat(*copies)
+    pair, pixels = (clean + 0.1 * torch.randn_like(clean), clean), clean.numel()
+    eager = step_seconds(tb.TVDenoising(), pair, 10, compile=False) / pixels
     peak = (resident("VmHWM") - before) / pixels
+    fused = step_seconds(tb.TVDenoising(), pair, 30, compile=True) / pixels
     print(
-        f"scaling, {pixels} pixels: {seconds / pixels * 1e9:.0f} ns and {peak:.0f} bytes per pixel",
-        flush=True,
+        f"scaling, {tuple(clean.shape)}, per pixel: eager {eager * 1e9:.0f} ns and {peak:.0f} bytes, compiled {fused * 1e9:.1f} ns"
     )
 
 
 def scaling(folder):
-    for copies in ((1, 1), (5, 2)):
+    for copies in ((1, 1, 1, 1), (10, 1, 1, 1), (1, 1, 5, 2)):
         in_new_process(_scaled, folder, copies)
 
 

@@ -136,7 +136,7 @@ def experiment(kind, size, image, seconds, out, error_axes, objective_axes):
         ]
     objective_axes.plot(weights, values)
     objective_axes.plot(optimum, 0.5 * (solution - b).square().sum(), "o")
-    objective_axes.set(title=f"N = {size}", xlabel="α", ylabel="J(S(α))")
+    objective_axes.set(title=f"N = {size}", xlabel="α", xticks=[0.05, 0.1, 0.15, 0.2], ylabel="J(S(α))")
 
 
 def main():

@@ -178,7 +178,7 @@ def test_deblurring_finds_a_lopsided_kernel_the_right_way_round(cli, crops, real
 @pytest.mark.parametrize(("name", "convex"), [("filters", True), ("weakly-convex-filters", False)])
 def test_regularizer_selects_a_filter_bank(cli, name, convex):
     status, out, _ = cli(
-        f"learn denoise --images clean --regularizer {name} --crop 20 --max-steps 40 --out run"
+        f"learn denoise --images clean --regularizer {name} --crop 20 --max-steps 55 --out run"
     )
     bank = tb.load("run/model.safetensors").regularizer
     assert (status, bank.convex, report()["converged"]) == (0, convex, False)

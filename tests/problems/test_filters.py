@@ -96,7 +96,7 @@ def test_curvature_stays_within_its_bounds_for_any_parameters(convex, channels, 
             bank.taps.mul_(1e12)
             bank.log_slopes.mul_(1e4 * torch.randn_like(bank.log_slopes))
     top, bottom = bank._curvature().item(), 0 if convex else -min(weight, 1)
-    assert top <= 30
+    assert top <= (90 if convex else 30)
     for scale in (0, 0.01, 0.1):
         found = eigenvalues(bank, images(1, channels, 5, 6, scale=scale * max(weight, 1)))
         assert bottom - 1e-9 <= found.min() and found.max() <= top + 1e-9

@@ -40,7 +40,7 @@ def send(number, step):
 def test_a_run_interrupted_twice_ends_exactly_as_one_left_alone(name, tmp_path):
     make, options = RUNS[name]
     options = {"max_steps": 39, **options}
-    alone = make()
+    alone, handler = make(), signal.getsignal(signal.SIGINT)
     expected = tb.fit(alone, Noisy(), **options)
     options |= {"checkpoint": tmp_path / "run.safetensors", "resume": True}
     torch.manual_seed(0)
@@ -53,7 +53,7 @@ def test_a_run_interrupted_twice_ends_exactly_as_one_left_alone(name, tmp_path):
     result = tb.fit(resumed, Noisy(), **options)
     torch.testing.assert_close(resumed.state_dict(), alone.state_dict(), rtol=0, atol=0)
     assert [record.loss for record in result.history] == [record.loss for record in expected.history]
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 @pytest.fixture

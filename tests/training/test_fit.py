@@ -41,12 +41,13 @@ def test_a_bare_energy_is_within_a_percent_by_step_500(shared):
     )
 
 
-def test_reference_kernel_is_found_from_the_papers_start(shared):
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_reference_kernel_is_found_from_the_papers_start(shared, dtype):
     problem = reference(shared, "deblur_kodim02_128")
     model = tb.Deconvolution(
         tb.RingKernel((0.25, 0.25, 0.5)), 0.04, 1e-4, "dirichlet", blur_boundary="periodic"
     )
-    result = tb.fit(model, (problem["measured"], problem["clean"]))
+    result = tb.fit(model, (problem["measured"].to(dtype), problem["clean"].to(dtype)))
 
     def distance(parameters):
         return (tb.RingKernel(parameters["kernel.rings"])() - problem["kernel"]).norm() / problem[

@@ -14,7 +14,8 @@ from torchbilevel._penalties import NonNegative, Penalty
 from torchbilevel._problems.regularizers import Regularizer
 
 # Left free, training sharpens the potentials until the inner iterate no longer keeps up with the parameters.
-_CURVATURE = 30.0
+# A convex potential can only stand in for a kink by being sharp, so it is allowed more.
+_CONVEX_CURVATURE, _WEAK_CURVATURE = 90.0, 30.0
 # The steepest slope of an untrained potential, times the root of the number of filters; it suits noise near 0.1.
 _SLOPE = 0.2
 # A convex potential's second knot, as a multiple of its first.
@@ -66,8 +67,8 @@ def _gabor_taps(count: int, channels: int, size: int) -> Tensor:
 class FilterBank(Regularizer):
     """``Σᵢ Σ ψᵢ(kᵢ ⋆ u)``: zero-mean filters kᵢ and even potentials ψᵢ, all learned.
 
-    Whatever the parameters, the energy is not negative and its curvature is at most 30. It is convex, or with
-    ``convex=False`` its curvature is at least -1, which keeps denoising convex. Images are mirrored at their edges.
+    Whatever the parameters, the energy is not negative, and its curvature lies in [0, 90]. With
+    ``convex=False`` it lies in [-1, 30], which keeps denoising convex. Images are mirrored at their edges.
 
     ``weight`` scales the potentials' slopes. Up to 1 it multiplies the energy; beyond, it widens the potentials
     instead, to ``weight² R(u / weight)``, so that the bounds hold. It starts at 1, which suits images in [0, 1].
@@ -94,6 +95,7 @@ class FilterBank(Regularizer):
             raise InputError(f"convex must be True or False; got {convex!r}")
         self.filters, self.size, self.channels, self.convex = filters, size, channels, convex
         self.weight = nn.Parameter(torch.tensor(1.0))
+        self._stiffest = _CONVEX_CURVATURE if convex else _WEAK_CURVATURE
         self.taps = nn.Parameter(_gabor_taps(filters // 4, channels, size))
         self.log_slopes = nn.Parameter(torch.full((filters // 2,), math.log(_SLOPE / filters**0.5)))
         self.bends = nn.Parameter(torch.full((filters // 2,), -4.0 if convex else 4.0))
@@ -129,7 +131,7 @@ class FilterBank(Regularizer):
         return Bands(u, self.size // 2).filtered(analysis, synthesis, profile.unit_slope, profile.share)
 
     def _curvature(self) -> Tensor | None:
-        return _CURVATURE * self.weight.clamp(0, 1) if type(self).energy is FilterBank.energy else None
+        return self._stiffest * self.weight.clamp(0, 1) if type(self).energy is FilterBank.energy else None
 
     def _half(self, u: Tensor) -> Tensor:
         """One filter of each mirror pair, for images like ``u``."""
@@ -148,8 +150,8 @@ class FilterBank(Regularizer):
         log_slopes, bends = (x.to(like.dtype).view(-1, 1) for x in (self.log_slopes, self.bends))
         weight = self.weight.to(like.dtype)
         gain, stretch = torch.where(weight < 1, weight.clamp(min=0), 1), torch.where(weight < 1, 1, weight)
-        knot = stretch * log_slopes.clamp(-_MOST_EXPONENT, _MOST_EXPONENT).exp() / _CURVATURE
-        outer = bends.sigmoid() * (_CURVATURE / 2 if self.convex else -1)
-        inner = _CURVATURE - outer
-        reach = _CONVEX_REACH if self.convex else _CURVATURE + 1
+        knot = stretch * log_slopes.clamp(-_MOST_EXPONENT, _MOST_EXPONENT).exp() / self._stiffest
+        outer = bends.sigmoid() * (self._stiffest / 2 if self.convex else -1)
+        inner = self._stiffest - outer
+        reach = _CONVEX_REACH if self.convex else self._stiffest + 1
         return _Profile(knot, gain * inner * knot, outer / inner, reach)

@@ -19,7 +19,7 @@ _TRUST = 0.3
 _REVERSE_DAMPING = 0.1
 # With several parameters the loss has long, flat valleys, rippled by the kinks of TV. Inertia carries α over
 # the ripples; it fades as the gain control slows α down around the bottom.
-_INERTIA = 0.9
+_INERTIA = 0.97
 _INERTIA_FADES_BELOW = 0.07
 _TINY = 1e-150
 

@@ -112,15 +112,21 @@ class Outer:
         return torch.stack([rule.measure(ratio(x, block.yardstick)) for rule, block, x in parts]).amax()
 
     def review(
-        self, blocks: tuple[Block, ...], alpha: Tensor, rise: Tensor | None, *, refresh: bool
+        self, blocks: tuple[Block, ...], alpha: Tensor, rise: Tensor | None, *, refresh: bool, explore: bool
     ) -> tuple[Block, ...]:
-        """Adapt the gains, given the loss's relative ``rise`` since the last review; ``None`` keeps them."""
+        """Adapt the gains, given the loss's relative ``rise`` since the last review; ``None`` keeps them.
+
+        To ``explore`` is to put up with ringing, short of a rising loss, so that inertia is not braked early.
+        """
         after = []
         for rule, block, x in zip(self.rules, blocks, alpha.split(self.sizes), strict=True):
             heading = ratio(x - block.anchor, block.yardstick)
             if rise is not None and rule.most_gain:
                 zigzags = (x - block.anchor).norm() < 0.3 * block.path
                 block = _adapted(block, heading, zigzags | (rise > _WORRYING_RISE), rise, rule.most_gain)
+                if explore:
+                    exploring = block.gain.clamp(min=1)
+                    block = block._replace(gain=torch.where(rise > _WORRYING_RISE, block.gain, exploring))
             state = rule.refresh(block.rule) if refresh else block.rule
             zeros = torch.zeros_like(x)
             after.append(

@@ -22,6 +22,8 @@ _REVIEW_EVERY = 10
 # Steps at full pace before α first moves: until then p is too short, and the step it suggests too long.
 _WARM_UP = 3.0
 _MOST_RESTARTS = 6
+# The paper's deconvolution needs up to twenty reviews to coast down its valley.
+_EXPLORING_REVIEWS = 20
 # Reviews before a run may be given up as stalled.
 _PATIENCE = 60
 # An error this many times the images themselves is no restoration, however poor the parameters.
@@ -174,7 +176,9 @@ class Loop:
         number = (self.step - self.began) // self.interval
         refresh = number & (number - 1) == 0
         rise = None if self.pool.streams else self._rise(self.reviewed_loss)
-        self.blocks = self.outer.review(self.blocks, self.alpha, rise, refresh=refresh)
+        has_inertia = self.plan.gauss_newton and self.parameters.count > 1
+        explore = has_inertia and number <= _EXPLORING_REVIEWS and self.restarts == 0
+        self.blocks = self.outer.review(self.blocks, self.alpha, rise, refresh=refresh, explore=explore)
         self.reviewed_loss = self.loss
         self.reviewed = self.step
         if self.step - self.began >= 1.2 * (self.marked - self.began):
