@@ -113,7 +113,8 @@ def _scaled(folder, copies):
     peak = (resident("VmHWM") - before) / pixels
     fused = step_seconds(tb.TVDenoising(), pair, 30, compile=True) / pixels
     print(
-        f"scaling, {tuple(clean.shape)}, per pixel: eager {eager * 1e9:.0f} ns and {peak:.0f} bytes, compiled {fused * 1e9:.1f} ns"
+        f"scaling, {tuple(clean.shape)}, per pixel: "
+        f"eager {eager * 1e9:.0f} ns and {peak:.0f} bytes, compiled {fused * 1e9:.1f} ns"
     )
 
 
