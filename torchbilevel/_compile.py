@@ -67,11 +67,14 @@ class _NoScalarReads(TorchDispatchMode):
 
 
 def _leaves(tree: Any) -> list[Any]:
+    tree = list(tree.values()) if isinstance(tree, dict) else tree
     return [leaf for child in tree for leaf in _leaves(child)] if isinstance(tree, tuple | list) else [tree]
 
 
 def _shaped_like(tree: Any, leaves: Iterator[Any]) -> Any:
     """These two do what PyTorch's pytrees do, in a fifth of the time, which counts beside a small fused step."""
+    if isinstance(tree, dict):
+        return {name: _shaped_like(child, leaves) for name, child in tree.items()}
     if not isinstance(tree, tuple | list):
         return next(leaves)
     children = [_shaped_like(child, leaves) for child in tree]
@@ -91,7 +94,7 @@ def _separate(leaves: list[Any]) -> list[Any]:
 class Fused:
     """``step``, compiled once for each layout of its arguments.
 
-    ``step`` is a pure function of nested tuples of tensors (and ``None``). Tensors that it closes over, such
+    ``step`` is a pure function of nested tuples, and dicts of fixed order, of tensors. Tensors that it closes over, such
     as a module's parameters, are followed through changes in place; Python numbers are fixed when it is
     traced. If it cannot be traced or compiled, it runs as it is, after one warning.
     """

@@ -10,7 +10,7 @@ from torchbilevel._batch import ratio
 from torchbilevel._compile import Fused
 from torchbilevel._errors import DivergenceError
 from torchbilevel._steps.methods import Implicit, PaperMethod
-from torchbilevel._steps.outer import ROUNDING
+from torchbilevel._steps.outer import ROUNDING, Block
 from torchbilevel._steps.parameters import FEW_PARAMETERS
 from torchbilevel._steps.single import Sums, Warm
 from torchbilevel._steps.solve import solved_start
@@ -54,6 +54,10 @@ class Loop:
         self.predicts = self.automatic and plan.single.forward
         self.interval = self.pool.rounds * (1 if isinstance(plan.method, Implicit) else _REVIEW_EVERY)
         self.fused, self.compiled_from = Fused(plan.single), plan.compile_schedule(compile, max_steps)
+        # Beside one small cell's fused step, the outer step's few dozen scalar operations would take as long.
+        counts = self.parameters.count, len(self.pool.cells), plan.processes.count
+        self.fuses_outer = plan.gauss_newton and counts == (1, 1, 1)
+        self.fused_outer = Fused(self._outer_step)
         self.step = self.restarts = 0
         self.least_misfit = math.inf
         self.safe = self.parameters.read()
@@ -77,24 +81,33 @@ class Loop:
         self.sums = self.plan.processes.sum(
             self.pool.total(cells, [self._step(cell) for cell in cells], self.alpha)
         )
-        sums = Sums.unpack(self.sums, self.parameters.count)
-        speed = sums.pace / (sums.images * self.pool.rounds)
-        if self.pool.streams:
-            speed = speed * stream_speed(progress, self.plan.gauss_newton)
-        self.loss = sums.loss + self.parameters.penalty(self.alpha)
+        fused = self.fuses_outer and self._compiles(cells[0]) and not self.fused.failed
         self.step += 1
-        if self.pool.streams and self.step - self.began <= PatchStream.SETTLING:
-            return
-        alpha, self.blocks = self.outer.step(self.blocks, self.alpha, sums, speed)
+        share = stream_speed(progress, self.plan.gauss_newton) if self.pool.streams else 1 / self.pool.rounds
+        move = self.fused_outer if fused else self._outer_step
+        self.loss, *moved = move(self.sums, self.alpha, self.blocks, self.clock, share)
+        if not self.pool.streams or self.step - self.began > PatchStream.SETTLING:
+            self.alpha, self.blocks, self.clock = moved
+            self.parameters.write(self.alpha)
+
+    def _outer_step(
+        self, packed: Tensor, alpha: Tensor, blocks: tuple[Block, ...], clock: Tensor, share: float
+    ) -> tuple[Any, ...]:
+        """The loss at ``alpha``, and the new α, blocks and clock."""
+        sums = Sums.unpack(packed, self.parameters.count)
+        speed = share * sums.pace / sums.images
+        moved, blocks = self.outer.step(blocks, alpha, sums, speed)
         if self.automatic and not self.pool.streams:
-            self.clock = self.clock + speed
-            alpha = torch.where(self.clock > _WARM_UP, alpha, self.alpha)
-        self.alpha = alpha
-        self.parameters.write(alpha)
+            clock = clock + speed
+            moved = torch.where(clock > _WARM_UP, moved, alpha)
+        return sums.loss + self.parameters.penalty(alpha), moved, blocks, clock
+
+    def _compiles(self, cell: Cell) -> bool:
+        return self.step // self.pool.rounds >= self.compiled_from.get(cell.z.shape, math.inf)
 
     def _step(self, cell: Cell) -> Tensor:
         single = self.plan.single
-        compiled = self.step // self.pool.rounds >= self.compiled_from.get(cell.z.shape, math.inf)
+        compiled = self._compiles(cell)
         shift = self.alpha - cell.seen if self.predicts else None
         cell.age, cell.seen = cell.age + 1, self.alpha
         before = cell.warm.inner
