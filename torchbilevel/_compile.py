@@ -94,9 +94,9 @@ def _separate(leaves: list[Any]) -> list[Any]:
 class Fused:
     """``step``, compiled once for each layout of its arguments.
 
-    ``step`` is a pure function of nested tuples, and dicts of fixed order, of tensors. Tensors that it closes over, such
-    as a module's parameters, are followed through changes in place; Python numbers are fixed when it is
-    traced. If it cannot be traced or compiled, it runs as it is, after one warning.
+    ``step`` is a pure function of tensors and ``None``, nested in tuples or in dicts of fixed order. Tensors that
+    it closes over, such as a module's parameters, are followed through changes in place; Python numbers are fixed
+    when it is traced. If it cannot be traced or compiled, it runs as it is, after one warning.
     """
 
     def __init__(self, step: Callable[..., Any]) -> None:
