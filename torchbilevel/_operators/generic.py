@@ -1,6 +1,6 @@
 """Any linear module or callable as a forward operator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import torch
@@ -17,8 +17,8 @@ Function = Callable[[Tensor], Tensor]
 _TOLERANCE = 1e-3
 
 
-def _call_with(module: nn.Module, parameters: dict[str, Tensor], u: Tensor) -> Tensor:
-    return torch.func.functional_call(module, parameters, (u,))
+def _call_with(module: nn.Module, parameters: Mapping[str, Tensor], u: Tensor) -> Tensor:
+    return torch.func.functional_call(module, dict(parameters), (u,))
 
 
 class _GenericMap(LinearMap):
