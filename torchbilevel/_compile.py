@@ -72,7 +72,7 @@ def _leaves(tree: Any) -> list[Any]:
 
 
 def _shaped_like(tree: Any, leaves: Iterator[Any]) -> Any:
-    """These two do what PyTorch's pytrees do, in a fifth of the time, which counts beside a small fused step."""
+    """These two do what PyTorch's pytrees do with less overhead, which counts beside a small fused step."""
     if isinstance(tree, dict):
         return {name: _shaped_like(child, leaves) for name, child in tree.items()}
     if not isinstance(tree, tuple | list):
