@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import potential_optimum
 import torch
 from matplotlib.figure import Figure
 
@@ -13,24 +14,23 @@ from torchbilevel.pde import Potential, experiments
 from torchbilevel.primaldual import Accelerated, Constant, LinearRate, nl_pdhgm
 
 CONVEXITY, TAU, SIGMA = 0.5, 0.25, 0.5
-STEPS = 20_000
-# The paper takes the last iterate for the solution, which bends the end of its curve downwards. Our reference
-# is a separate run with the dual step that ‖∇K‖ ≈ 0.5 at the solution allows.
-REFERENCE_SIGMA = 14.0
+STEPS, PAPERS_STEPS = 100_000, 10_000
+KEPT = {*np.geomspace(1, STEPS, 600).round().astype(int).tolist(), 2 * PAPERS_STEPS}
 SMOOTHINGS = (1e-2, 1e-3, 1e-4)
 # Rounding in the finite-element solve hides the rate once the bound has fallen this far.
 SMALLEST_BOUND = 1e-16
 
 
-def run(experiment, rule, max_steps, seconds):
-    """The iterates (x, y), and the result."""
-    kept, deadline = [], time.perf_counter() + seconds
+def run(experiment, rule, max_steps, seconds, keep=None):
+    """The iterates (x, y) by step, all of them or those to ``keep``; and the result."""
+    kept, deadline = {}, time.perf_counter() + seconds
 
-    def keep(step, x, y):
-        kept.append((x, y[0]))
+    def note(step, x, y):
+        if keep is None or step in keep:
+            kept[step] = x, y[0]
         return time.perf_counter() > deadline and step >= 8
 
-    return kept, nl_pdhgm(*experiment[:3], steps=rule, tolerance=0, max_steps=max_steps, callback=keep)
+    return kept, nl_pdhgm(*experiment[:3], steps=rule, tolerance=0, max_steps=max_steps, callback=note)
 
 
 def squared_error(a, b):
@@ -38,29 +38,41 @@ def squared_error(a, b):
     return 2 * float((a - b).square().mean())
 
 
-def late_rate(iterates, solution):
-    """The squared errors, and the power of N that fits the second half of the run."""
-    errors = np.array([squared_error(x, solution) for x, _ in iterates])
-    steps = np.arange(len(errors) // 2, len(errors))
-    return errors, np.polyfit(np.log(steps + 1), np.log(errors[steps]), 1)[0]
+def errors_of(iterates, solution):
+    return np.array([(step, squared_error(x, solution)) for step, (x, _) in iterates.items()]).T
 
 
-def draw_acceleration(axes, name, experiment, seconds):
-    reference = run(experiment, Accelerated(CONVEXITY, TAU, REFERENCE_SIGMA), STEPS, 0.4 * seconds)[1]
-    slow, _ = run(experiment, Constant(TAU, SIGMA), reference.steps // 2, 0.2 * seconds)
-    fast, last = run(experiment, Accelerated(CONVEXITY, TAU, SIGMA), reference.steps, 0.4 * seconds)
+def power(steps, errors, first, last):
+    """The power of N that fits the errors from step ``first`` to step ``last``."""
+    chosen = (first <= steps) & (steps <= last)
+    return np.polyfit(np.log(steps[chosen]), np.log(errors[chosen]), 1)[0]
+
+
+def draw_acceleration(axes, name, build, elements, seconds):
+    experiment = build(elements)
+    potential = getattr(potential_optimum, build.__name__)
+    solution, dual = map(torch.from_numpy, potential_optimum.optimum(potential, experiment.measured.numpy()))
+    slow, _ = run(experiment, Constant(TAU, SIGMA), PAPERS_STEPS, 0.1 * seconds, KEPT)
+    fast, last = run(experiment, Accelerated(CONVEXITY, TAU, SIGMA), STEPS, 0.9 * seconds, KEPT)
     for label, iterates in (("constant", slow), ("accelerated", fast)):
-        errors, power = late_rate(iterates, reference.x)
-        steps = np.arange(1, len(errors) + 1)
+        steps, errors = errors_of(iterates, solution)
+        end = steps[-1]
         axes.loglog(steps, errors, label=label)
-        print(f"{name}, {label}: error² {errors[-1]:.1e} at N = {len(steps)}, like N^{power:.2f} since N/2")
-    late = steps[len(steps) // 10 :]
-    axes.loglog(late, 0.3 * errors[-1] * (late[-1] / late) ** 2, "k--", label="1/N²")
+        rates = (f"N^{power(steps, errors, end / k, end):.2f} since N/{k}" for k in (2, 10))
+        print(f"{name}, {label}: error² {errors[-1]:.1e} at N = {end:.0f}, like {' and '.join(rates)}")
+    # The paper's estimate, in which τ after N steps is about 1/(γN).
+    distance = squared_error(experiment.start, solution) / TAU**2 + squared_error(dual, 0) / (TAU * SIGMA)
+    bound = distance / (CONVEXITY * steps) ** 2
+    axes.loglog(steps[steps > 100], bound[steps > 100], "k--", label="the 1/N² bound")
     axes.set(title=name, xlabel="step N", ylabel="squared error of x")
     axes.legend()
-    power = late_rate(fast[: len(fast) // 2], last.x)[1]
-    print(f"{name}, accelerated, as the paper measures: like N^{power:.2f} up to N = {len(fast) // 2}")
-    print(f"{name}: the largest state is {Potential()(last.x).max():.6f}")
+    print(
+        f"{name}: error² is at most {(errors / bound).max():.3f} of the bound {distance / CONVEXITY**2:.2g}/N²"
+    )
+    if 2 * PAPERS_STEPS in fast:
+        found = power(*errors_of(fast, fast[2 * PAPERS_STEPS][0]), PAPERS_STEPS / 2, PAPERS_STEPS)
+        print(f"{name}, as the paper measures: like N^{found:.2f} up to N = {PAPERS_STEPS}")
+    print(f"{name}: the largest state is {Potential()(last.x).max():.6f}", flush=True)
 
 
 def draw_linear_rate(axes, name, build, elements, seconds):
@@ -70,7 +82,7 @@ def draw_linear_rate(axes, name, build, elements, seconds):
         experiment = build(elements, smoothing=smoothing)
         rule, count = LinearRate(CONVEXITY, smoothing, tau), math.ceil(-math.log(SMALLEST_BOUND, factor))
         iterates, reference = run(experiment, rule, 2 * count, seconds / len(SMOOTHINGS))
-        iterates = [(experiment.start, 0), *iterates[: reference.steps // 2]]
+        iterates = [(experiment.start, 0), *list(iterates.values())[: reference.steps // 2]]
         errors = np.array(
             [squared_error(x, reference.x) + squared_error(y, reference.y[0]) for x, y in iterates]
         )
@@ -87,7 +99,7 @@ def draw_linear_rate(axes, name, build, elements, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=180, help="time budget of all the iterations")
+    parser.add_argument("--seconds", type=float, default=300, help="time budget of all the iterations")
     parser.add_argument("--elements", type=int, default=1000)
     parser.add_argument("--out", type=Path, default=Path("results"))
     arguments = parser.parse_args()
@@ -99,8 +111,8 @@ def main():
     figure = Figure(figsize=(10, 7), layout="constrained")
     problems = {"L1 fitting": experiments.l1_fitting, "state constraints": experiments.state_constraints}
     for (left, right), (name, build) in zip(figure.subplots(2, 2), problems.items(), strict=True):
-        draw_acceleration(left, name, build(arguments.elements), 0.4 * arguments.seconds)
-        draw_linear_rate(right, name, build, arguments.elements, 0.1 * arguments.seconds)
+        draw_acceleration(left, name, build, arguments.elements, 0.45 * arguments.seconds)
+        draw_linear_rate(right, name, build, arguments.elements, 0.05 * arguments.seconds)
     figure.savefig(arguments.out / "nl-pdhgm.png", dpi=80)
     print(f"wrote {arguments.out / 'nl-pdhgm.png'}")
 

@@ -21,8 +21,9 @@ from torchbilevel.primaldual._terms import Point
 
 __all__ = ["diffusion_field", "l1_fitting", "scalar_coefficient", "state_constraints"]
 
-# The paper names the kind of noise but not its amount, so this share is our choice.
-_IMPULSE_SHARE = 0.3
+# The paper names only the kind of noise. Its authors' code (github.com/clason/nlpdegm) hits this share of the
+# nodes, with Gaussian noise of this size relative to the largest state.
+_IMPULSE_SHARE, _IMPULSE_SIZE = 0.3, 0.1
 _BOUNDS = 0.1, 10.0
 
 
@@ -67,8 +68,10 @@ def l1_fitting(elements: int = 1000, *, smoothing: float = 0.0) -> _PotentialExp
     Returns the named tuple ``(penalty, terms, start, truth, measured)``.
     """
     truth, state, weights = _true_potential(elements)
-    hit, value = torch.rand(2, elements + 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    measured = torch.where(hit < _IMPULSE_SHARE, torch.lerp(state.min(), state.max(), value), state)
+    generator = torch.Generator().manual_seed(0)
+    hit = torch.rand(state.shape, dtype=state.dtype, generator=generator) < _IMPULSE_SHARE
+    noise = torch.randn(state.shape, dtype=state.dtype, generator=generator)
+    measured = state + hit * _IMPULSE_SIZE * state.max() * noise
     solve = Potential()
     term = Term(_smoothed(L1Norm(weights / 1e-2), smoothing), lambda x: solve(x) - measured)
     return _PotentialExperiment(Quadratic(), [term], torch.ones_like(truth), truth, measured)
