@@ -27,6 +27,8 @@ METHODS = {
 BUILD = {1: experiments.scalar_coefficient, 2: experiments.diffusion_field}
 # The paper's Table 1, by experiment and grid size.
 TAU = {(1, 51): 2.5e-2, (1, 101): 2e-3, (2, 51): 2.5e-2, (2, 101): 1e-2}
+# How the time is shared out. What a run does not need goes to the later ones.
+SHARES = {(1, 51): 2, (1, 101): 4, (2, 51): 1, (2, 101): 7}
 
 
 class Sample(NamedTuple):
@@ -74,7 +76,7 @@ def draw_curves(row, title, runs, curves):
 def draw_scalar(figure, title, experiment, runs):
     # With exact solves, a long step reaches the limit of the paper's short ones in a few dozen.
     (best,) = pdpap(
-        experiment.problem, experiment.start, steps=Constant(1.0), method="none", tolerance=1e-9
+        experiment.problem, experiment.start, steps=Constant(1.0), splitting="none", tolerance=1e-9
     ).x
     curves = [
         ("c", "linear", lambda x: float(x[0])),
@@ -111,7 +113,7 @@ def draw_field(figure, title, experiment, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seconds", type=float, default=600, help="time budget of all the iterations; compiling comes on top"
+        "--seconds", type=float, default=700, help="time budget of all the iterations; compiling comes on top"
     )
     parser.add_argument("--experiments", type=int, nargs="+", choices=(1, 2), default=[1, 2])
     parser.add_argument("--grids", type=int, nargs="+", choices=(51, 101), default=[51, 101])
@@ -123,15 +125,16 @@ def main():
     arguments.out.mkdir(parents=True, exist_ok=True)
 
     cases = [case for case in TAU if case[0] in arguments.experiments and case[1] in arguments.grids]
-    seconds_left, runs_left = arguments.seconds, len(cases) * len(METHODS)
+    seconds_left, shares_left = arguments.seconds, sum(map(SHARES.get, cases)) * len(METHODS)
     for number, size in cases:
         experiment, rule, runs = BUILD[number](size), Constant(TAU[number, size], 1.0), {}
         for method in METHODS:
-            share = max(seconds_left, 0) / runs_left
+            share = max(seconds_left, 0) * SHARES[number, size] / shares_left
             runs[method], _ = trace(
                 experiment, method, rule, share, tolerance=1e-4, compile=not arguments.eager
             )
-            seconds_left, runs_left = seconds_left - runs[method][-1].seconds, runs_left - 1
+            seconds_left -= runs[method][-1].seconds
+            shares_left -= SHARES[number, size]
         figure = Figure(figsize=(11, 1.2 + 2 * number), layout="constrained")
         draw = draw_scalar if number == 1 else draw_field
         draw(figure, f"Experiment {number}, {size}×{size}", experiment, runs)
