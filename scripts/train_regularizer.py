@@ -22,6 +22,14 @@ def psnr(image, clean):
     return -10 * (image - clean).square().mean().log10().item()
 
 
+def log_error(restored, clean):
+    """A mean PSNR weighs each image by its inverse squared error, and so does this loss.
+
+    The floor keeps a patch of plain sky from counting for more than any whole image would.
+    """
+    return ((restored - clean).square().mean((1, 2, 3)) + 5e-4).log().sum()
+
+
 def score(model, images, options, name):
     """Print the mean of the images' PSNR, with the output as it is and clipped to [0, 1]."""
     began, scores = time.perf_counter(), []
@@ -51,7 +59,7 @@ def train(images, options):
     # The bank is symmetric from left to right and upside down already; a transpose shows it something new.
     pairs = data.Degraded([*images, *(x.mT for x in images)], data.GaussianNoise(options.noise))
     began, processor = time.perf_counter(), time.process_time()
-    result = tb.fit(model, pairs, patch_size=options.patch_size, max_seconds=options.seconds)
+    result = tb.fit(model, pairs, loss=log_error, patch_size=options.patch_size, max_seconds=options.seconds)
     print(
         f"{result.steps} steps in {time.perf_counter() - began:.0f} s, compiling included "
         f"({time.process_time() - processor:.0f} s of processor time, {torch.get_num_threads()} thread(s))",
@@ -66,11 +74,11 @@ def main():
     parser.add_argument("--train", type=Path, help="a folder of clean images, such as BSD400")
     parser.add_argument("--test", type=Path, help="a folder of other clean images, such as BSD68")
     parser.add_argument("--weakly-convex", action="store_true")
-    parser.add_argument("--filters", type=int, default=48)
+    parser.add_argument("--filters", type=int, default=64)
     parser.add_argument("--size", type=int, default=9)
     parser.add_argument("--patch-size", type=int, default=48)
     parser.add_argument("--noise", type=float, default=25 / 255)
-    parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--seconds", type=float, default=590)
     parser.add_argument("--tolerance", type=float, default=1e-4, help="of the solves that are scored")
     options = parser.parse_args()
     if not options.train and not options.test:

@@ -43,10 +43,16 @@ def error(restored, clean):
 def test_the_energy_is_the_potentials_of_scipys_responses(convex, shape):
     bank, u = random_bank(convex, shape[1]), images(*shape)
     expected = torch.zeros(len(u), dtype=u.dtype)
-    for i, kernel in enumerate(bank.kernels().detach().numpy()):
-        for n, image in enumerate(u.numpy()):
-            planes = (ndimage.correlate(x, k, mode="reflect") for x, k in zip(image, kernel, strict=True))
-            expected[n] += bank.potentials(torch.tensor(sum(planes)))[i].sum()
+    kernels = bank.kernels().detach().numpy()
+    for n, image in enumerate(u.numpy()):
+        responses = [
+            sum(ndimage.correlate(x, k, mode="reflect") for x, k in zip(image, kernel, strict=True))
+            for kernel in kernels
+        ]
+        for even, odd in [(0, 2), (1, 3), (4, 6), (5, 7)]:
+            expected[n] += bank.potentials(torch.tensor(np.hypot(responses[even], responses[odd])))[
+                even
+            ].sum()
     torch.testing.assert_close(bank.energy(u, u), expected)
 
 

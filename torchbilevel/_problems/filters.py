@@ -24,8 +24,18 @@ _CONVEX_REACH = 4.0
 _MOST_EXPONENT = 15.0
 
 
+def _squares(x: Tensor) -> Tensor:
+    """``(B, 2, couples, pixels)``: the squared length of each even filter's response and its odd partner's."""
+    even, odd = x.unflatten(2, (2, -1)).unbind(2)
+    return torch.addcmul(even * even, odd, odd)
+
+
+def _per_filter(x: Tensor) -> Tensor:
+    return x.repeat(2, 1)[..., None, None]
+
+
 class _Profile(NamedTuple):
-    """Potentials with ``ψ′(t) = height·(clip(x, 1) + share·clip(x, reach))``, where ``x = t / knot``."""
+    """Potentials with ``ψ′(t) = height·(min(r, 1) + share·min(r, reach))``, where ``r = t / knot``."""
 
     knot: Tensor
     height: Tensor
@@ -33,13 +43,16 @@ class _Profile(NamedTuple):
     reach: float
 
     def unit_slope(self, x: Tensor, share: Tensor) -> Tensor:
-        """The bracket. ``share`` is an argument so that a caller can take derivatives in it."""
-        return torch.addcmul(functional.hardtanh(x), share, functional.hardtanh(x, -self.reach, self.reach))
+        """The bracket, along the responses ``x``. ``share`` is an argument so that it can be differentiated."""
+        inverse = functional.threshold(_squares(x), 1, 1).rsqrt()
+        factor = torch.addcmul(inverse, share * self.reach, functional.hardtanh(inverse, 0, 1 / self.reach))
+        return (x.unflatten(2, (2, -1)) * factor[:, :, None]).flatten(2, 3)
 
-    def value(self, x: Tensor, share: Tensor, scale: Tensor) -> Tensor:
-        """``scale`` times the bracket's integral."""
-        near, far = functional.hardtanh(x), functional.hardtanh(x, -self.reach, self.reach)
-        return scale * (near * (x - near / 2) + share * far * (x - far / 2))
+    def value(self, squares: Tensor, share: Tensor, scale: Tensor) -> Tensor:
+        """``scale`` times the bracket's integral, up to r = √``squares``."""
+        r = squares.clamp(min=1).sqrt()
+        near, far = (torch.where(r > knot, knot * (r - knot / 2), squares / 2) for knot in (1, self.reach))
+        return scale * (near + share * far)
 
 
 def _cosine_basis(count: int, like: Tensor) -> Tensor:
@@ -65,7 +78,10 @@ def _gabor_taps(count: int, channels: int, size: int) -> Tensor:
 
 
 class FilterBank(Regularizer):
-    """``Σᵢ Σ ψᵢ(kᵢ ⋆ u)``: zero-mean filters kᵢ and even potentials ψᵢ, all learned.
+    """``Σᵢ Σ ψᵢ(|kᵢ ⋆ u|)``: couples kᵢ of zero-mean filters, and potentials ψᵢ of their responses' length.
+
+    Filters and potentials are learned. A couple is an even and an odd filter, like a cosine and a sine, so that
+    its length measures an edge or a texture whatever its phase.
 
     Whatever the parameters, the energy is not negative, and its curvature lies in [0, 90]. With
     ``convex=False`` it lies in [-1, 30], which keeps denoising convex. Images are mirrored at their edges.
@@ -74,7 +90,7 @@ class FilterBank(Regularizer):
     instead, to ``weight² R(u / weight)``, so that the bounds hold. It starts at 1, which suits images in [0, 1].
 
     Args:
-        filters: a multiple of 4. They come in mirror pairs, each even or odd under a half turn.
+        filters: a multiple of 4: couples, and their mirror images.
         size: the side of a filter, odd.
         channels: of the images.
 
@@ -97,24 +113,32 @@ class FilterBank(Regularizer):
         self.weight = nn.Parameter(torch.tensor(1.0))
         self._stiffest = _CONVEX_CURVATURE if convex else _WEAK_CURVATURE
         self.taps = nn.Parameter(_gabor_taps(filters // 4, channels, size))
-        self.log_slopes = nn.Parameter(torch.full((filters // 2,), math.log(_SLOPE / filters**0.5)))
-        self.bends = nn.Parameter(torch.full((filters // 2,), -4.0 if convex else 4.0))
+        self.log_slopes = nn.Parameter(torch.full((filters // 4,), math.log(_SLOPE / filters**0.5)))
+        self.bends = nn.Parameter(torch.full((filters // 4,), -4.0 if convex else 4.0))
 
     def kernels(self) -> Tensor:
-        """The filters, ``(filters, channels, size, size)``. As one operator they have a norm of at most 1."""
+        """The filters, ``(filters, channels, size, size)``. As one operator they have a norm of at most 1.
+
+        The first quarter are even, the second are their odd partners, and the rest are the mirror images of both.
+        """
         half = self._half(self.taps)
         return torch.cat([half, half.flip(-1)])
 
     def potentials(self, t: Tensor) -> Tensor:
-        """Each filter's potential, ``weight`` included, at the responses ``t``: ``(filters, *t.shape)``."""
+        """Each filter's potential, ``weight`` included, at lengths ``t``: ``(filters, *t.shape)``."""
         profile = self._profile(t if t.is_floating_point() else self.taps)
-        values = profile.value(t.reshape(1, -1) / profile.knot, profile.share, profile.height * profile.knot)
-        return values.repeat(2, 1).view(self.filters, *t.shape)
+        squares = (t.reshape(1, -1) / profile.knot).square()
+        values = profile.value(squares, profile.share, profile.height * profile.knot)
+        return values.repeat(4, 1).view(self.filters, *t.shape)
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
         half, profile = self._half(u), self._profile(u)
-        analysis, scale = half / profile.knot[..., None, None], profile.height * profile.knot
-        return Bands(u, self.size // 2).total(analysis, profile.value, profile.share, scale)
+        return Bands(u, self.size // 2).total(
+            half / _per_filter(profile.knot),
+            lambda x, *arguments: profile.value(_squares(x), *arguments),
+            profile.share,
+            profile.height * profile.knot,
+        )
 
     def penalties(self) -> dict[str, Penalty]:
         return {"weight": NonNegative()}
@@ -127,7 +151,7 @@ class FilterBank(Regularizer):
             return super()._gradient(u, z)
         half, profile = self._half(u), self._profile(u)
         # Scaling the filters spares the responses, which are far larger, two passes.
-        analysis, synthesis = half / profile.knot[..., None, None], half * profile.height[..., None, None]
+        analysis, synthesis = half / _per_filter(profile.knot), half * _per_filter(profile.height)
         return Bands(u, self.size // 2).filtered(analysis, synthesis, profile.unit_slope, profile.share)
 
     def _curvature(self) -> Tensor | None:

@@ -90,19 +90,27 @@ class SingleStep:
         local = self._for_adjoint(scheme, state, local, z)
         loss, slope, square, curvature = self.evaluate(self.model.output(state.u, z), b)
         sources = self.sources(local, state, z, slope)
-        adjoints = tuple(self.adjoint.step(local, *pair) for pair in zip(warm.adjoints, sources, strict=True))
         pace = scheme.pace(state).sum(dtype=torch.float64)
         images = torch.full_like(pace, len(z))
         parts = [loss, curvature * square, curvature * energy, pace, curvature * images, images]
         if not self.forward:
-            gradients = [g.flatten().double() for g in local.pullback(adjoints[0], self.parameters)]
-            return Warm(state, adjoints), torch.cat([torch.stack(parts), *gradients])
+            adjoint, gradients = self._reverse(local, warm.adjoints[0], sources[0])
+            return Warm(state, (adjoint,)), torch.cat(
+                [torch.stack(parts), *(g.flatten().double() for g in gradients)]
+            )
+        adjoints = tuple(self.adjoint.step(local, *pair) for pair in zip(warm.adjoints, sources, strict=True))
         tangents = [self.model.output(adjoint.u, z) for adjoint in adjoints]
         indices = range(len(tangents))
         lower = [[curvature * _total(tangents[i], tangents[j]) for j in range(i + 1)] for i in indices]
         parts += [_total(p, slope) for p in tangents]
         parts += [lower[max(i, j)][min(i, j)] for i in indices for j in indices]
         return Warm(state, adjoints), torch.stack(parts)
+
+    def _reverse(self, local: Local, adjoint: State, source: Source) -> tuple[State, list[Tensor]]:
+        if isinstance(local, SmoothLocal) and isinstance(self.adjoint, Linearised):
+            return local.advance_and_pull_back(adjoint, source, self.parameters)
+        adjoint = self.adjoint.step(local, adjoint, source)
+        return adjoint, local.pullback(adjoint, self.parameters)
 
     def _for_adjoint(self, scheme: InnerStep, state: State, local: Local, z: Tensor) -> Local:
         if isinstance(self.adjoint, HessianStep) and isinstance(scheme, PrimalDual):

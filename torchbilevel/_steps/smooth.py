@@ -77,7 +77,19 @@ class SmoothLocal:
         return -self.hessian(adjoint.u) if source.u is None else source.u - self.hessian(adjoint.u)
 
     def advance(self, adjoint: State, source: Source) -> State:
-        defect, p, velocity = self.defect(adjoint, source), adjoint.u, adjoint.fields[0][0]
+        return self._advance(adjoint, source, self.defect(adjoint, source))
+
+    def advance_and_pull_back(
+        self, adjoint: State, source: Source, parameters: Sequence[Tensor]
+    ) -> tuple[State, list[Tensor]]:
+        """Both from one backward pass, so the hypergradient is that of ``adjoint`` before its step."""
+        if self.model._own("hessian_vector") or self.model._own("mixed"):
+            return self.advance(adjoint, source), self.pullback(adjoint, parameters)
+        defect, *gradients = pull_back(self.conditions(), [self.u, *parameters], self.cotangents(adjoint))
+        return self._advance(adjoint, source, defect if source.u is None else source.u + defect), gradients
+
+    def _advance(self, adjoint: State, source: Source, defect: Tensor) -> State:
+        p, velocity = adjoint.u, adjoint.fields[0][0]
         if self.may_flicker:
             # Momentum under a Hessian that flickers pumps p up. While p does worse than zero on its quadratic,
             # it is drawn back; near a solution that never happens.
