@@ -25,6 +25,10 @@ class LinearMap:
     def adjoint(self, r: Tensor) -> Tensor:
         return r
 
+    def squared_gradient(self, u: Tensor, target: Tensor | None = None) -> Tensor:
+        """``Aᵀ(Au - target)``; ``None`` is zero."""
+        return self.adjoint(self(u) if target is None else self(u) - target)
+
     def target(self, z: Tensor) -> Tensor:
         """What ``A u`` is compared with."""
         return z

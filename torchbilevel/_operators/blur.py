@@ -75,6 +75,14 @@ class BlurMap(LinearMap):
     def adjoint(self, r: Tensor) -> Tensor:
         return fourier_multiply(F.pad(r, self.margin), self.spectrum.conj(), self.grid)
 
+    def squared_gradient(self, u: Tensor, target: Tensor | None = None) -> Tensor:
+        if not self.exact:
+            return super().squared_gradient(u, target)
+        # Nothing is cropped between A and Aᵀ, so the residual can stay a spectrum.
+        residual = self.spectrum * torch.fft.rfft2(u)
+        residual = residual if target is None else residual - torch.fft.rfft2(target)
+        return torch.fft.irfft2(self.spectrum.conj() * residual, s=self.grid)
+
     def start(self, z: Tensor) -> Tensor:
         return F.pad(z, self.margin, mode="replicate")
 

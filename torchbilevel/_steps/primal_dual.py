@@ -127,8 +127,7 @@ class PrimalDual:
         """The data term's part of the primal condition; not ``affine``, that of its linearisation."""
         if self.dual_data:
             return self.operator.adjoint(state.fields[-1][0])
-        measured = self.operator(state.u)
-        return self.operator.adjoint(measured - self.target if affine else measured)
+        return self.operator.squared_gradient(state.u, self.target if affine else None)
 
     def add_duals(self, gradient: Tensor, duals: Sequence[Field]) -> Tensor:
         return sum(
