@@ -20,6 +20,9 @@ from matplotlib.figure import Figure
 import torchbilevel as tb
 
 TARGET = 0.01
+MOST_STEPS = 1500
+# However long our own run takes, the peers get this many times as long: others, and torchopt.
+LEAST_BUDGETS = {"kodak": (8, 110)}
 FIFB = {
     "denoise": tb.FIFB(5e-4, 1e-5, 5e-10),
     "deblur": tb.FIFB(5e-4, 1e-4, {"weight": 2.5e-9, "kernel.rings": 2.5e-7}),
@@ -60,17 +63,17 @@ def run_peer(peer, make, pairs, error, budget):
 
 
 def run_ours(make, pairs, error, compile):
-    """The curve, timed from the call, less the steps that compiled; and the time that those took."""
+    """The curve, timed from the call, less the step that compiled; and a note on the run."""
     start = time.perf_counter()
-    result = tb.fit(make(), pairs, compile=compile)
+    result = tb.fit(make(), pairs, compile=compile, max_steps=MOST_STEPS)
     total, history = time.perf_counter() - start, result.history
-    assert result.converged
     compiling = history[0].seconds - (history[9].seconds - history[1].seconds) / 8 if compile else 0
     offset = total - history[-1].seconds - compiling
     curve = [
         (r.seconds + offset, error({k: torch.tensor(x) for k, x in r.parameters.items()})) for r in history
     ]
-    return curve, compiling
+    note = f"{result.status} at step {result.steps}, {total - compiling:.3g} s"
+    return curve, note + (f"; compiling took {compiling:.0f} s more" if compile else "")
 
 
 def error_from(optimum):
@@ -84,16 +87,18 @@ def error_from(optimum):
 
 def compare(name, make, pairs, budget, best_settings, axes):
     exact = make()
-    tb.fit(exact, pairs, tolerance=1e-3 if name == "kodak" else 2e-4, max_steps=1500)
+    tb.fit(exact, pairs, tolerance=1e-3 if name == "kodak" else 2e-4, max_steps=MOST_STEPS, compile=False)
     error, rows = error_from(exact.state_dict()), {}
     for label, compile in (("torchbilevel, eager", False), ("torchbilevel, compiled", True)):
-        curve, compiling = run_ours(make, pairs, error, compile)
+        curve, note = run_ours(make, pairs, error, compile)
         index = reached(curve, True)
-        rows[label] = (
-            curve,
-            index,
-            f"step {index + 1}" + (f"; compiling took {compiling:.0f} s more" if compile else ""),
-        )
+        if index is None:
+            raise SystemExit(f"{name}: {label} ended {curve[-1][1]:.1%} off ({note})")
+        rows[label] = curve, index, f"step {index + 1}; {note}"
+    curve, index, _ = rows["torchbilevel, eager"]
+    budget = [
+        max(x, k * curve[index][0]) for x, k in zip(budget, LEAST_BUDGETS.get(name, (0, 0)), strict=True)
+    ]
     for label, (peer, package, settings) in SETTINGS.items():
         if (package and not find_spec(package)) or (name == "deblur" and label != "torchopt"):
             continue
@@ -152,7 +157,7 @@ def main():
         "--seconds", type=float, default=20, help="for each run of a peer; torchopt gets more"
     )
     parser.add_argument(
-        "--torchopt-seconds", type=float, nargs=3, default=[40, 60, 200], help="on each of the problems"
+        "--torchopt-seconds", type=float, nargs=3, default=[40, 120, 200], help="on each of the problems"
     )
     options = parser.parse_args()
     images, best_settings = problems.kodak(options.data), {}

@@ -1,6 +1,8 @@
 """What one step costs, in time and in memory. Name the parts to run, or none for all (Linux only).
 
 floor     the default step on all of Kodak, against a streaming copy of the bytes that it must read and write
+deblur    a step that learns a blur kernel, against that floor and against its Fourier transforms alone
+filters   a step that learns a filter bank, against that floor and against its matrix products alone
 kodak     the whole fit on all of Kodak: seconds, peak memory, and minibatches against the full batch
 energy    a user's bare energy, compiled against eager
 scaling   one image, ten images, and one image of ten times the size
@@ -11,6 +13,7 @@ adjoints  the sweeps of linear solvers as adjoint steps, beside the default
 import multiprocessing
 import statistics
 import time
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
 from pathlib import Path
@@ -19,9 +22,6 @@ import problems
 import torch
 
 import torchbilevel as tb
-
-# float32: u, p and their two duals each are read and written; the measured and the clean image are read.
-BYTES_PER_PIXEL = 4 * (2 * 6 + 2)
 
 
 def resident(field):
@@ -39,30 +39,62 @@ def noisy_kodak(folder):
     return problems.degraded(problems.kodak(folder), tb.data.GaussianNoise(0.1))
 
 
+def median_seconds(function):
+    return statistics.median(timeit.repeat(function, number=1, repeat=11))
+
+
+def against_floors(name, make, pairs, pixels, bytes_per_pixel, arithmetic=None, steps=(50, 20), **options):
+    """The floors are timed between the steps, because a shared machine's speed wanders."""
+    source = torch.ones(pixels * bytes_per_pixel // 8)
+    target = source.clone()
+    works = {"a copy": lambda: target.copy_(source)} | (arithmetic or {})
+    floors, taken = [[median_seconds(work) for work in works.values()]], {}
+    for (label, compile), count in zip({"compiled": True, "eager": False}.items(), steps, strict=True):
+        taken[label] = step_seconds(make(), pairs, count, compile=compile, **options)
+        floors.append([median_seconds(work) for work in works.values()])
+    least = dict(zip(works, map(statistics.median, zip(*floors, strict=True)), strict=True))
+    print(f"{name}, in ns per pixel: " + ", ".join(f"{k} {x / pixels * 1e9:.1f}" for k, x in least.items()))
+    for label, seconds in taken.items():
+        ratios = ", ".join(f"{seconds / x:.1f} times {k}" for k, x in least.items())
+        print(f"  {label} step: {seconds / pixels * 1e9:.1f}; {ratios}", flush=True)
+
+
 def floor(folder):
     pairs = noisy_kodak(folder)
-    pixels = sum(z.numel() for z, _ in pairs)
-    source = torch.ones(pixels * BYTES_PER_PIXEL // 8)
-    target, copies = source.clone(), []
+    # u, p and their two duals each are read and written; the measured and the clean image are read.
+    against_floors("denoising", tb.TVDenoising, pairs, sum(z.numel() for z, _ in pairs), 4 * (2 * 6 + 2))
 
-    def copy():
-        for _ in range(10):
-            start = time.perf_counter()
-            target.copy_(source)
-            copies.append(time.perf_counter() - start)
 
-    copy()
-    steps = {"compiled": step_seconds(tb.TVDenoising(), pairs, 50, compile=True)}
-    copy()
-    steps["eager"] = step_seconds(tb.TVDenoising(), pairs, 10, compile=False)
-    least = statistics.median(copies)
-    print(
-        f"floor: {least / pixels * 1e9:.1f} ns per pixel ({pixels * BYTES_PER_PIXEL / least / 1e9:.0f} GB/s)"
+def deblur(folder):
+    images = [problems.centre(image, 256) for image in problems.kodak(folder)[:4]]
+    pairs = problems.degraded(images, tb.data.KernelBlur(torch.eye(15) / 15), tb.data.GaussianNoise(0.01))
+    padded = torch.rand(4, 270, 270)
+
+    def transforms():
+        """A, Aᵀ and the metric, for u and for q; and one pair for the hypergradient."""
+        for _ in range(7):
+            torch.fft.irfft2(torch.fft.rfft2(padded))
+
+    # Beside TV's, the data term has a dual too.
+    floors = 4 * 256**2, 4 * (2 * 8 + 2), {"its transforms": transforms}
+    against_floors("deblurring", lambda: tb.Deconvolution(tb.FreeKernel(15)), pairs, *floors)
+
+
+def filters(folder):
+    pixels, count, quadrant = 16 * 48**2, 64, 5**2
+    bank, patches = torch.rand(4, count // 4, quadrant), torch.rand(4, quadrant, 4 * 48**2)
+
+    def products():
+        """In each of four cells, two each for the gradient, the Hessian product and the hypergradient."""
+        for _ in range(4 * 6):
+            bank @ patches
+
+    # u, q and their velocities are read and written.
+    floors = pixels, 4 * (2 * 4 + 2), {"its products": products}
+    pairs = noisy_kodak(folder)
+    against_floors(
+        "filters", lambda: tb.VariationalModel(tb.FilterBank(count, 9)), pairs, *floors, patch_size=48
     )
-    for name, seconds in steps.items():
-        print(
-            f"  {name} step: {seconds / pixels * 1e9:.1f} ns per pixel, {seconds / least:.1f} times the floor"
-        )
 
 
 def kodak(folder):
@@ -160,7 +192,9 @@ def in_new_process(function, *arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (floor, kodak, energy, scaling, layer, adjoints)}
+    parts = {
+        part.__name__: part for part in (floor, deblur, filters, kodak, energy, scaling, layer, adjoints)
+    }
     parser = problems.parser(__doc__)
     parser.add_argument("parts", nargs="*", metavar="part")
     options = parser.parse_args()

@@ -3,12 +3,12 @@ import torch
 from oracles import BareTV, noisy_pair
 
 import torchbilevel as tb
-from torchbilevel import _compile
+from torchbilevel._compile import fused, schedule
 
 
 @pytest.fixture(autouse=True)
 def _nothing_reported(monkeypatch):
-    monkeypatch.setattr(_compile, "_reported", set())
+    monkeypatch.setattr(fused, "_reported", set())
 
 
 def weights(model, data, **options):
@@ -17,14 +17,15 @@ def weights(model, data, **options):
     return [record.parameters["weight"] for record in result.history]
 
 
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-6), (torch.float32, 1e-3)])
 @pytest.mark.parametrize("make", [lambda: tb.TVDenoising(smoothing=0.02), lambda: BareTV(smoothing=0.1)])
-def test_compiled_steps_are_the_eager_ones_and_do_not_run_the_models_python(make, monkeypatch):
-    data, model, calls = noisy_pair(20, 24), make(), []
+def test_compiled_steps_are_the_eager_ones_and_do_not_run_the_models_python(make, dtype, error, monkeypatch):
+    data, model, calls = [x.to(dtype) for x in noisy_pair(20, 24)], make(), []
     expected = weights(make(), data, compile=False)
     output = model.output
     monkeypatch.setattr(model, "output", lambda u, z: calls.append(None) or output(u, z), raising=False)
     found = weights(model, data, compile=True)
-    assert found == pytest.approx(expected, rel=1e-6) and len(calls) < len(found)
+    assert found == pytest.approx(expected, rel=error) and len(calls) < len(found)
 
 
 @pytest.mark.parametrize("read", [torch.Tensor.item, torch.Tensor.tolist, lambda x: x, lambda x: x.numpy()])
@@ -58,12 +59,12 @@ def test_without_a_compiler_it_runs_eagerly_and_says_so(tmp_path):
 
 
 def test_a_small_job_does_not_compile(monkeypatch):
-    monkeypatch.setattr(_compile.Fused, "_build", lambda *arguments: pytest.fail("compiled"))
+    monkeypatch.setattr(fused.Fused, "_build", lambda *arguments: pytest.fail("compiled"))
     model, (z, b) = tb.TVDenoising(), noisy_pair(64)
     assert tb.fit(model, (z, b)).converged and model(z).shape == z.shape
 
 
 def test_a_large_job_compiles_at_once_and_a_long_one_in_time():
     cpu = torch.device("cpu")
-    assert _compile.first_compiled_step(10**8, cpu, 2, expected_steps=100) == 0
-    assert 1000 < _compile.first_compiled_step(128**2, cpu, 2, expected_steps=100) < 10**6
+    assert schedule.first_compiled_step(10**8, cpu, 2, expected_steps=100) == 0
+    assert 1000 < schedule.first_compiled_step(128**2, cpu, 2, expected_steps=100) < 10**6

@@ -1,13 +1,13 @@
 """A bank of mirror pairs applied to whole images, one band of rows at a time."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+from torchbilevel._heap import keep_freed_memory
 from torchbilevel._operators.mirrored import analyse, matrices, synthesise
 
 # Each pixel expands to some hundred values, so a CPU works through an image in bands that stay in its cache.
@@ -23,22 +23,13 @@ def _mirrored(start: int, stop: int, length: int, device: torch.device) -> Tenso
     return torch.minimum(position, 2 * length - 1 - position)
 
 
-@cache
-def _keep_freed_memory() -> None:
-    """glibc hands back freed memory beyond twice the largest block it has seen freed, up to 32 MiB.
-
-    Then every band pays for fresh pages, which can triple its time. This block is never touched, so it is free.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
 def _band_pixels(u: Tensor) -> int:
     pixels = u[:, 0].numel()
     if not u.is_cpu:
         return _GPU_BAND_PIXELS
     if is_in_torch_dispatch_mode():
         return max(_COMPILED_BAND_PIXELS, pixels // _COMPILED_BANDS + u.shape[-1])
-    _keep_freed_memory()
+    keep_freed_memory()
     # Bands cost a backward pass a second forward one, which a batch of a few patches would not repay.
     return _BAND_PIXELS * (1 if pixels > 4 * _BAND_PIXELS else 4)
 

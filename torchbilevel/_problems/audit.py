@@ -18,6 +18,12 @@ def _compare(name: str, stated: Tensor, derived: Tensor) -> None:
         )
 
 
+def check_model(model: InnerProblem, z: Tensor) -> None:
+    """Raise if ``model`` cannot restore ``z``, or contradicts itself."""
+    model._check(z)
+    audit_closed_forms(model, z)
+
+
 def audit_closed_forms(model: InnerProblem, z: Tensor) -> None:
     def by_user(name: str) -> bool:
         return model._own(name) and not getattr(type(model), name).__module__.startswith("torchbilevel.")

@@ -96,7 +96,7 @@ class SmoothAbs(Potential):
         """φ′(t)/|s| and the gain, for |s| = ``length``. Inside the smoothing, a = |t|/γ solves a quadratic."""
         half = (sigma * (self.smoothing / 2)).clamp(min=_LEAST_ROUNDING)
         # In place where it can be: eagerly, this function is a third of a step.
-        square = (weight + 2 * half - length).clamp_(min=0).mul_(weight).add_(half * half)
+        square = (weight + 2 * half - length).relu_().mul_(weight).add_(half * half)
         inverse_root = square.rsqrt()
         a_over_length = square.mul_(inverse_root).add_(weight + half).clamp_(min=length).reciprocal_()
         return (length * a_over_length).neg_().add_(2).mul_(a_over_length), inverse_root.mul_(half)

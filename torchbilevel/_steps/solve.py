@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchbilevel._batch import norm, ratio
-from torchbilevel._compile import SMOOTH_STEP_COST, Fused, first_compiled_step
+from torchbilevel._compile.fused import Fused
+from torchbilevel._compile.schedule import SMOOTH_STEP_COST, first_compiled_step
 from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
+from torchbilevel._heap import keep_freed_memory
 from torchbilevel._linear.krylov import cg
 from torchbilevel._linear.power import power_iteration, probe_like
-from torchbilevel._problems.audit import audit_closed_forms
+from torchbilevel._problems.audit import check_model
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._problems.derivatives import leaves_of
 from torchbilevel._steps.primal_dual import PrimalDual
@@ -84,6 +86,7 @@ class Solver:
         if max_steps < 1 or (tolerance is not None and not tolerance > 0):
             raise InputError(f"tolerance and max_steps must be positive; got {tolerance} and {max_steps}")
         self.model, self.tolerance, self.max_steps = model, tolerance, max_steps
+        keep_freed_memory()
         self._fused = Fused(lambda state, z: default_step(model, z).step(state)[0])
         self._steps_taken: dict[torch.Size, int] = {}
         self._expected: dict[torch.Size, int] = {}
@@ -92,8 +95,7 @@ class Solver:
         model, differentiable = self.model, torch.is_grad_enabled()
         z = ordinary(z)
         with autograd_available():
-            model._check(z)
-            audit_closed_forms(model, z)
+            check_model(model, z)
             scheme = default_step(model, z)
             state = self.inner(scheme, z)
             local = scheme.local(state) if differentiable else None

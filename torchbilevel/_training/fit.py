@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torchbilevel._compile import FIRST_COMPILE_SECONDS
+from torchbilevel._compile.schedule import FIRST_COMPILE_SECONDS
 from torchbilevel._errors import ConvergenceWarning, InputError, check_number
 from torchbilevel._penalties import Penalty
 from torchbilevel._problems.base import InnerProblem

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbilevel._batch import IMAGE_DIMS, norm, ratio
 from torchbilevel._errors import DivergenceError, InputError
 from torchbilevel._images import as_batch, like_input
-from torchbilevel._problems.audit import audit_closed_forms
+from torchbilevel._problems.audit import check_model
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable_entries
 from torchbilevel._steps.solve import (
@@ -111,8 +111,7 @@ class SingleLoop(nn.Module):
                 if (norm(z - stored["measured"]) <= allowed).all():
                     return stored
         z = z.detach()
-        self.model._check(z)
-        audit_closed_forms(self.model, z)
+        check_model(self.model, z)
         scheme = default_step(self.model, z)
         state = Solver(self.model, _START_TOLERANCE).inner(scheme, z)
         adjoints = [scheme.start_adjoint(state) for _ in range(max(1, len(alpha)))]

@@ -1,14 +1,16 @@
 """The single loop: one inner, one adjoint and one outer step, and every so often a review of how it is going."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbilevel._batch import ratio
-from torchbilevel._compile import Fused
+from torchbilevel._compile.fused import Fused
 from torchbilevel._errors import DivergenceError
+from torchbilevel._heap import keep_freed_memory
 from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.outer import ROUNDING, Block
 from torchbilevel._steps.parameters import FEW_PARAMETERS
@@ -53,11 +55,12 @@ class Loop:
         self.coarse = self.automatic and not plan.gauss_newton and self.parameters.count > FEW_PARAMETERS
         self.predicts = self.automatic and plan.single.forward
         self.interval = self.pool.rounds * (1 if isinstance(plan.method, Implicit) else _REVIEW_EVERY)
-        self.fused, self.compiled_from = Fused(plan.single), plan.compile_schedule(compile, max_steps)
-        # Beside one small cell's fused step, the outer step's few dozen scalar operations would take as long.
-        counts = self.parameters.count, len(self.pool.cells), plan.processes.count
-        self.fuses_outer = plan.gauss_newton and counts == (1, 1, 1)
-        self.fused_outer = Fused(self._outer_step)
+        self.compiled_from = plan.compile_schedule(compile, max_steps)
+        # Beside one small cell's fused step, the outer step's few dozen scalar operations would take longer.
+        counts = self.parameters.count, len(self.pool.cells), self.pool.rounds, plan.processes.count
+        self.fuses_outer = plan.gauss_newton and counts == (1, 1, 1, 1)
+        self.fused = Fused(self._whole_step if self.fuses_outer else plan.single)
+        keep_freed_memory()
         self.step = self.restarts = 0
         self.least_misfit = math.inf
         self.safe = self.parameters.read()
@@ -78,14 +81,17 @@ class Loop:
     def advance(self, progress: float) -> None:
         """One step. It reads no value back from the device. ``progress`` runs from 0 to 1 over a stream."""
         cells = self.pool.visit(self.step)
-        self.sums = self.plan.processes.sum(
-            self.pool.total(cells, [self._step(cell) for cell in cells], self.alpha)
-        )
-        fused = self.fuses_outer and self._compiles(cells[0]) and not self.fused.failed
+        outer = self.alpha, self.blocks, self.clock
+        if self.fuses_outer and self._compiles(cells[0]):
+            self.sums, self.loss, *moved = self._step(cells[0], *outer)
+        else:
+            sums = self.pool.total(cells, [self._step(cell)[0] for cell in cells], self.alpha)
+            self.sums = self.plan.processes.sum(sums)
+            share = (
+                stream_speed(progress, self.plan.gauss_newton) if self.pool.streams else 1 / self.pool.rounds
+            )
+            self.loss, *moved = self._outer_step(self.sums, *outer, share)
         self.step += 1
-        share = stream_speed(progress, self.plan.gauss_newton) if self.pool.streams else 1 / self.pool.rounds
-        move = self.fused_outer if fused else self._outer_step
-        self.loss, *moved = move(self.sums, self.alpha, self.blocks, self.clock, share)
         if not self.pool.streams or self.step - self.began > PatchStream.SETTLING:
             self.alpha, self.blocks, self.clock = moved
             self.parameters.write(self.alpha)
@@ -105,18 +111,23 @@ class Loop:
     def _compiles(self, cell: Cell) -> bool:
         return self.step // self.pool.rounds >= self.compiled_from.get(cell.z.shape, math.inf)
 
-    def _step(self, cell: Cell) -> Tensor:
+    def _whole_step(self, *arguments: Any) -> tuple[Any, ...]:
+        *inner, alpha, blocks, clock = arguments
+        warm, sums = self.plan.single(*inner)
+        return warm, sums, *self._outer_step(sums, alpha, blocks, clock, 1.0)
+
+    def _step(self, cell: Cell, *outer: Any) -> list[Any]:
+        """The cell's sums and, given the ``outer`` step's state, that step's results."""
         single = self.plan.single
-        compiled = self._compiles(cell)
+        step: Callable[..., Any] = self.fused if self._compiles(cell) else single
         shift = self.alpha - cell.seen if self.predicts else None
         cell.age, cell.seen = cell.age + 1, self.alpha
         before = cell.warm.inner
-        cell.warm, sums = (self.fused if compiled else single)(cell.warm, cell.z, cell.b, cell.energy, shift)
+        cell.warm, *results = step(cell.warm, cell.z, cell.b, cell.energy, shift, *outer)
         if cell.age % _REVIEW_EVERY == 0:
-            cell.warm = Warm(
-                single.inner(single.model, cell.z).retune(before, cell.warm.inner), cell.warm.adjoints
-            )
-        return sums
+            retuned = single.inner(single.model, cell.z).retune(before, cell.warm.inner)
+            cell.warm = Warm(retuned, cell.warm.adjoints)
+        return results
 
     def healthy(self) -> bool:
         """Whether the last steps were sound. If not, the loop has gone back to its last good parameters."""

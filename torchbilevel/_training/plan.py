@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from torchbilevel._compile import SMOOTH_STEP_COST, first_compiled_step
+from torchbilevel._compile.schedule import SMOOTH_STEP_COST, first_compiled_step
 from torchbilevel._errors import InputError
 from torchbilevel._operators.kernels import FreeKernel
 from torchbilevel._penalties import ComposedPenalty, Penalty
@@ -27,6 +26,7 @@ from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable
 from torchbilevel._steps.primal_dual import PrimalDual
 from torchbilevel._steps.single import Loss, SingleStep, Sums
 from torchbilevel._steps.solve import ordinary
+from torchbilevel._storage import flatten
 from torchbilevel._training.pools import Cell, WarmPool, group
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.samples import Pair, Samples, check_pair, check_scales, scales
@@ -119,7 +119,7 @@ class Plan:
 
     def _pool(self, z: Tensor, b: Tensor) -> WarmPool:
         _, patch_size, memory, seed = self.sampling
-        leaves = pytree.tree_leaves((z, b, self.single.start(z)))
+        leaves = flatten((z, b, self.single.start(z)), "").values()
         per_element = sum(leaf.nbytes for leaf in leaves) / z.numel()
         minibatches = None if patch_size else self._read(memory / per_element)
         pool: WarmPool

@@ -101,8 +101,8 @@ class WarmPool:
 
 
 def _extrapolated(vector: Tensor, shift: Tensor) -> Tensor:
-    vector = vector.clone()
-    sums = Sums.unpack(vector, len(shift))
-    if sums.metric.numel():
+    if Sums.unpack(vector, len(shift)).metric.numel():
+        vector = vector.clone()
+        sums = Sums.unpack(vector, len(shift))
         sums.gradient.add_(sums.metric @ shift)
     return vector

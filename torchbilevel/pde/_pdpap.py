@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._compile import Fused, first_compiled_step
+from torchbilevel._compile.fused import Fused
+from torchbilevel._compile.schedule import first_compiled_step
 from torchbilevel._errors import InputError, check_number
 from torchbilevel._linear import sweeps
 from torchbilevel._step_rules import StepRule, Steps, check_rule

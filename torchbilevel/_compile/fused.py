@@ -4,40 +4,22 @@ Dynamo cannot follow ``torch.autograd.grad`` through a user's energy. So a step 
 ``make_fx``, which records it, derivatives included, as one flat graph; that graph is what gets compiled.
 """
 
+import gc
 import logging
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import repeat
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-# Both are rough, and only their ratio to the work ahead matters (two cores, empty compile cache).
-FIRST_COMPILE_SECONDS = 20.0
-NEXT_COMPILE_SECONDS = 6.0
-#: A step through autograd, in primal-dual steps of TV.
-SMOOTH_STEP_COST = 3
-_SAVED_SECONDS_PER_STEP = 1.5e-4
-_SAVED_SECONDS_PER_PIXEL = 1e-8
+from torchbilevel._compile import rewrites
 
 _reported: set[str] = set()
-
-
-def first_compiled_step(
-    pixels: int, device: torch.device, cost: float, expected_steps: int = 0, first: bool = True
-) -> int:
-    """The step from which compiling pays, for steps ``cost`` times as dear as one primal-dual step of TV.
-
-    It is 0 if the work expected repays the compile time. Otherwise it is the step by which running eagerly has
-    cost as much as compiling would, which at worst doubles the time. No clock is read, so runs repeat exactly.
-    """
-    per_pixel = _SAVED_SECONDS_PER_PIXEL if device.type == "cpu" else _SAVED_SECONDS_PER_PIXEL / 50
-    saved = cost * (_SAVED_SECONDS_PER_STEP + per_pixel * pixels)
-    break_even = int((FIRST_COMPILE_SECONDS if first else NEXT_COMPILE_SECONDS) / saved)
-    return 0 if expected_steps > break_even else break_even
 
 
 def _report(error: Exception) -> None:
@@ -91,6 +73,38 @@ def _separate(leaves: list[Any]) -> list[Any]:
     return leaves
 
 
+def trace(function: Callable[..., Any], inputs: list[Any]) -> fx.GraphModule:
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    on_cpu = all(x.is_cpu for x in inputs if isinstance(x, Tensor))
+    traced = make_fx(function, rewrites.DECOMPOSITIONS if on_cpu else None)(*inputs)
+    traced.graph.eliminate_dead_code()
+    if on_cpu:
+        rewrites.store_reused(traced.graph)
+    traced.recompile()
+    return traced
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    from torch._dynamo import config
+
+    # It would report a missing CUDA runtime while compiling for the CPU.
+    logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
+    # The compiler makes objects by the million, and the garbage collector would go through them again and again.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        # Otherwise an infinity in the graph has it traced twice.
+        with warnings.catch_warnings(), config.patch(specialize_float=True):
+            # The compiler's remarks on its own internals are nothing that a user can act on.
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 class Fused:
     """``step``, compiled once for each layout of its arguments.
 
@@ -114,9 +128,7 @@ class Fused:
                 graph, layout = self._graphs[key]
                 return _shaped_like(layout, iter(graph(*leaves)))
             try:
-                with warnings.catch_warnings():
-                    # The compiler's remarks on its own internals are nothing that a user can act on.
-                    warnings.simplefilter("ignore")
+                with _compiling():
                     graph, layout = self._build(leaves, arguments)
                     result = _shaped_like(layout, iter(graph(*leaves)))
             except Exception as error:
@@ -129,18 +141,10 @@ class Fused:
         return result
 
     def _build(self, leaves: list[Any], arguments: Any) -> tuple[Callable[..., Any], Any]:
-        from torch.fx.experimental.proxy_tensor import make_fx
-
-        # It would report a missing CUDA runtime while compiling for the CPU.
-        logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
-
         def flat_step(*inputs: Any) -> list[Any]:
             return _leaves(self.step(*_shaped_like(arguments, iter(inputs))))
 
         # A value read in Python would be frozen into the graph, and the tracer does not always say so.
         with _NoPythonReads(), _NoScalarReads():
             layout = _shaped_like(self.step(*arguments), repeat(None))
-        graph = make_fx(flat_step)(*leaves)
-        graph.graph.eliminate_dead_code()
-        graph.recompile()
-        return torch.compile(graph, fullgraph=True, dynamic=False), layout
+        return torch.compile(trace(flat_step, leaves).forward, fullgraph=True, dynamic=False), layout
