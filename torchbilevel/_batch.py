@@ -1,9 +1,18 @@
 """Reductions that keep the images of a batch apart."""
 
+import operator
+from collections.abc import Iterable
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 IMAGE_DIMS = (-3, -2, -1)
+
+
+def added(parts: Iterable[Tensor]) -> Tensor:
+    """Like ``sum``, without the pass over an image that adding it to zero takes."""
+    return reduce(operator.add, parts)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -14,7 +23,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def norm(*parts: Tensor) -> Tensor:
     """The 2-norm of each image, taken over all of ``parts`` together."""
-    return sum((dot(x, x) for x in parts[1:]), dot(parts[0], parts[0])).sqrt()
+    return added(dot(x, x) for x in parts).sqrt()
 
 
 def ratio(top: Tensor, bottom: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import ratio
+from torchbilevel._batch import added, ratio
 
 
 def soft_threshold(x: Tensor, threshold: Tensor | float) -> Tensor:
@@ -20,7 +20,7 @@ def project_simplex(x: Tensor) -> Tensor:
 
 def project_ball(field: tuple[Tensor, ...], radius: Tensor | float) -> tuple[Tensor, ...]:
     """Shorten each pixel's vector to ``radius``: the proximal map of isotropic TV's conjugate."""
-    length = sum((y * y for y in field[1:]), field[0] * field[0]).sqrt()
+    length = added(y * y for y in field).sqrt()
     factor = ratio(length.clamp(max=radius), length)
     return tuple(factor * y for y in field)
 

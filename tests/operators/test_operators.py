@@ -29,8 +29,8 @@ OPERATORS = {
 def bound_operator(name, size):
     z = torch.randn(2, 2, *size, dtype=torch.complex128 if "fourier" in name else torch.float64)
     operator = OPERATORS[name](size)
-    operator.check(z)
-    linear = operator.bind(z)
+    operator._check(z)
+    linear = operator._bind(z)
     return linear, torch.randn_like(linear.start(z)), linear.target(z)
 
 

@@ -58,7 +58,7 @@ def _slice_backward(gradient: Tensor, sizes: Sequence[int], dim: int, start: int
     return aten.constant_pad_nd(gradient, padding)
 
 
-def _sum(x: Tensor, dims: Sequence[int] | None, keepdim: bool = False, *, dtype: Any = None) -> Any:
+def _sum(x: Tensor, dims: list[int] | None, keepdim: bool = False, *, dtype: Any = None) -> Any:
     """Rows first. The sum can then join the loop that makes its terms, which runs row by row."""
     if not _is_image(x) or not {dim % x.ndim for dim in dims or ()} >= {x.ndim - 2, x.ndim - 1}:
         return NotImplemented

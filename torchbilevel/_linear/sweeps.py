@@ -4,14 +4,11 @@ Tensors are shaped ``(..., C, H, W)``, and each image is its own system. Equatio
 those of Jensen and Valkonen, "A nonsmooth primal-dual method with interwoven PDE constraint solver".
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchbilevel._batch import dot, ratio
-
-Matvec = Callable[[Tensor], Tensor]
+from torchbilevel._linear.krylov import Matvec
 
 
 def jacobi(matvec: Matvec, b: Tensor, x: Tensor, diagonal: Tensor) -> Tensor:

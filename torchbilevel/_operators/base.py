@@ -48,9 +48,9 @@ class LinearMap:
 class Operator(nn.Module):
     """A linear forward model: ``operator(image)`` measures an image."""
 
-    def bind(self, z: Tensor) -> LinearMap:
+    def _bind(self, z: Tensor) -> LinearMap:
         """The map whose results are shaped like the measurement ``z``."""
         raise NotImplementedError
 
-    def check(self, z: Tensor) -> None:
-        """Raise if ``z`` cannot have come from this operator. Unlike ``bind``, it may read values."""
+    def _check(self, z: Tensor) -> None:
+        """Raise if ``z`` cannot have come from this operator. Unlike ``_bind``, it may read values."""

@@ -152,9 +152,9 @@ class Blur(Operator):
         size = [n if periodic else n - k + 1 for n, k in zip(image.shape[-2:], kernel.shape, strict=True)]
         return BlurMap(kernel, torch.Size(size), periodic)(image)
 
-    def bind(self, z: Tensor) -> BlurMap:
+    def _bind(self, z: Tensor) -> BlurMap:
         return BlurMap(self.kernel().to(z.dtype), z.shape[-2:], self.boundary == "periodic")
 
-    def check(self, z: Tensor) -> None:
+    def _check(self, z: Tensor) -> None:
         check_kernel(self.kernel())
         check_kernel_fits(self.kernel(), z)

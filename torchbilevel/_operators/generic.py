@@ -75,14 +75,14 @@ class LinearOperator(Operator):
     def forward(self, image: Tensor) -> Tensor:
         return self._pair()[0](image)
 
-    def bind(self, z: Tensor) -> LinearMap:
+    def _bind(self, z: Tensor) -> LinearMap:
         function, stated_adjoint = self._pair()
         if isinstance(function, nn.Module) and (parameters := dict(function.named_parameters())):
             # A backward pass applies the map again, perhaps after `functional_call` has put other ones back.
             function = partial(_call_with, function, parameters)
         return _GenericMap(function, stated_adjoint, (len(z), *(self.image_shape or z.shape[1:])))
 
-    def check(self, z: Tensor) -> None:
+    def _check(self, z: Tensor) -> None:
         function, stated_adjoint = self._pair()
         r = probe_like(z, seed=1)
         image = (

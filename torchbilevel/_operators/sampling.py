@@ -41,9 +41,9 @@ class Mask(Operator):
         self.register_buffer("mask", mask.detach().clone() if mask.is_floating_point() else mask.float())
 
     def forward(self, image: Tensor) -> Tensor:
-        return self.bind(image)(image)
+        return self._bind(image)(image)
 
-    def bind(self, z: Tensor) -> LinearMap:
+    def _bind(self, z: Tensor) -> LinearMap:
         check_broadcasts(self.mask, z, "the mask")
         return _MaskMap(self.mask.to(z.dtype))
 
@@ -77,9 +77,9 @@ class Downsample(Operator):
     def forward(self, image: Tensor) -> Tensor:
         if any(n % self.factor for n in image.shape[-2:]):
             raise InputError(f"the image's size {tuple(image.shape[-2:])} is not a multiple of {self.factor}")
-        return self.bind(image)(image[None])[0] if image.ndim == 2 else self.bind(image)(image)
+        return self._bind(image)(image[None])[0] if image.ndim == 2 else self._bind(image)(image)
 
-    def bind(self, z: Tensor) -> LinearMap:
+    def _bind(self, z: Tensor) -> LinearMap:
         return _DownsampleMap(self.factor)
 
 
@@ -144,7 +144,7 @@ class FourierSampling(Operator):
         spectrum = torch.fft.fft2(image, norm="ortho")
         return spectrum * (weight_for(self, spectrum) > 0)
 
-    def bind(self, z: Tensor) -> LinearMap:
+    def _bind(self, z: Tensor) -> LinearMap:
         if not z.is_complex():
             raise InputError(
                 "FourierSampling takes complex measurements: torch.fft.fft2(image, norm='ortho')"
@@ -155,7 +155,7 @@ class FourierSampling(Operator):
             raise InputError("the sampling weight must be the same for all channels")
         return _FourierMap(weight.expand(*weight.shape[:-2], *z.shape[-2:]), self.complex_image)
 
-    def check(self, z: Tensor) -> None:
+    def _check(self, z: Tensor) -> None:
         check_weight(weight_for(self, z))
 
     def penalties(self) -> dict[str, Penalty]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import IMAGE_DIMS, ratio
+from torchbilevel._batch import IMAGE_DIMS, added, ratio
 from torchbilevel._operators.differences import Field
 from torchbilevel._problems.derivatives import gradient_of
 
@@ -16,10 +16,6 @@ FieldMap = Callable[[Field], Field]
 _LEAST_ROUNDING = 1e-18
 # Small enough to vanish beside any smoothing, large enough for the second derivative of its root in float32.
 _LEAST_SQUARE = 1e-24
-
-
-def _total(parts: list[Tensor]) -> Tensor:
-    return sum(parts[1:], parts[0])
 
 
 class Potential:
@@ -33,14 +29,14 @@ class Potential:
         raise NotImplementedError
 
     def _total(self, field: Field) -> Tensor:
-        return _total([self.value(t) for t in field])
+        return added([self.value(t) for t in field])
 
     def _slope(self, field: Field) -> Field:
         return tuple(gradient_of(self.value, t) for t in field)
 
     def _reach(self, field: Field) -> Tensor:
         """Per image, the size of t over which φ′ builds up; the dual step length is the weight over this."""
-        return _total([t.abs().mean(IMAGE_DIMS, keepdim=True) for t in field]) / (2 * len(field))
+        return added([t.abs().mean(IMAGE_DIMS, keepdim=True) for t in field]) / (2 * len(field))
 
     def _resolve(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, FieldMap]:
         """Solve ``weight·φ′(t) + sigma·t = s``. Return φ′(t), and the derivative of ``sigma·t`` in ``s``."""
@@ -107,7 +103,7 @@ class SmoothAbs(Potential):
 
 
 def _pixel_dot(a: Field, b: Field) -> Tensor:
-    total = _total([x * y for x, y in zip(a, b, strict=True)])
+    total = added([x * y for x, y in zip(a, b, strict=True)])
     return total.sum(-3, keepdim=True) if total.shape[-3] > 1 else total
 
 

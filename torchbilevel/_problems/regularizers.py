@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
+from torchbilevel._batch import added
 from torchbilevel._errors import InputError, check_number
 from torchbilevel._images import check_broadcasts
 from torchbilevel._operators.differences import Gradient, Hessian, Identity, check_boundary
@@ -40,8 +41,7 @@ class Sum(Regularizer):
         return self.parts[index]
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
-        first, *rest = (part.energy(u, z) for part in summands(self))
-        return sum(rest, first)
+        return added(part.energy(u, z) for part in summands(self))
 
 
 def summands(regularizer: object) -> list[Regularizer]:

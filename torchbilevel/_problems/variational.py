@@ -117,7 +117,7 @@ class VariationalModel(Composite):
         )
 
     def _map(self, z: Tensor) -> LinearMap:
-        return LinearMap() if self.operator is None else self.operator.bind(z)
+        return LinearMap() if self.operator is None else self.operator._bind(z)
 
     def _weighted(self) -> list[OneWeight]:
         parts = summands(self.regularizer)
@@ -130,7 +130,7 @@ class VariationalModel(Composite):
 
     def _check(self, z: Tensor) -> None:
         if self.operator is not None:
-            self.operator.check(z)
+            self.operator._check(z)
         super()._check(z)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._linear import sweeps
-from torchbilevel._linear.krylov import Solution
+from torchbilevel._linear.krylov import Matvec, Solution
 from torchbilevel._steps.smooth import SmoothLocal
 from torchbilevel._steps.state import InnerStep, Local, Source, State
 
@@ -64,7 +64,7 @@ class Krylov(HessianStep):
 class Sweep(HessianStep):
     """One Jacobi or Gauss–Seidel sweep, for a Hessian that couples each pixel to its four neighbours only."""
 
-    sweep: Callable[[sweeps.Matvec, Tensor, Tensor, Tensor], Tensor]
+    sweep: Callable[[Matvec, Tensor, Tensor, Tensor], Tensor]
 
     def _step(self, local: SmoothLocal, adjoint: State, b: Tensor) -> State:
         # No two pixels of one colour are coupled, so one product reads off half of the diagonal.

@@ -48,12 +48,12 @@ def forward_backward(
     return new, dict(zip(names, dual, strict=True))
 
 
-def _size(x: Tensor, steepest: Tensor, sums: Sums) -> Tensor:
+def typical_size(x: Tensor, steepest: Tensor, sums: Sums) -> Tensor:
     """A tensor's typical entry. One at zero borrows from the change that would explain a little of the error."""
     return torch.maximum(rms(x), ratio(0.02 * sums.misfit / len(x), steepest).clamp(max=0.1))
 
 
-def _relative_slope(slope: Tensor, size: Tensor, sums: Sums) -> Tensor:
+def relative_slope(slope: Tensor, size: Tensor, sums: Sums) -> Tensor:
     """Its rms is the loss's relative change when the tensor changes by its own size, to first order."""
     return ratio(slope * size * len(slope), sums.misfit / 2 + ROUNDING * sums.energy * 1e-3)
 
@@ -85,9 +85,9 @@ class ForwardBackward:
             new, duals = forward_backward(entry, x, g, factor * sigma, state)
             state |= duals
             moved.append(new)
-            sizes.append(_size(x, steep, sums))
+            sizes.append(typical_size(x, steep, sums))
             # Without a curvature, a slope says less about the distance left than a Gauss–Newton step does.
-            residuals.append(10 * _relative_slope((new - x) / (factor * sigma), sizes[-1], sums))
+            residuals.append(10 * relative_slope((new - x) / (factor * sigma), sizes[-1], sums))
         return Move(torch.cat(moved), state, torch.cat(residuals), self.parameters.spread(sizes))
 
     def refresh(self, state: Tensors) -> Tensors:
@@ -139,7 +139,7 @@ class Adaptive:
     def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
         gradient, steps = sums.gradient, state["steps"] + 1
         steepest = torch.maximum(state["steepest"], rms(gradient))
-        size, mean = _size(alpha, steepest, sums), gradient.lerp(state["mean"], self.momentum)
+        size, mean = typical_size(alpha, steepest, sums), gradient.lerp(state["mean"], self.momentum)
         direction, length = mean / (1 - self.momentum**steps), _RATE * speed * size
         duals: Tensors = {}
         if self.entry.penalty is None:
@@ -157,7 +157,7 @@ class Adaptive:
             square = slope.square().lerp(scale.square(), _MEMORY)
             new = alpha + (new - alpha) * ratio(2 * length, rms(new - alpha), 1.0).clamp(max=1)
         state = {"mean": mean, "square": square, "steepest": steepest, "steps": steps, **duals}
-        return Move(new, state, _relative_slope(slope, size, sums), size.expand_as(alpha))
+        return Move(new, state, relative_slope(slope, size, sums), size.expand_as(alpha))
 
     def refresh(self, state: Tensors) -> Tensors:
         return state

@@ -16,6 +16,8 @@ Tensors = dict[str, Tensor]
 ROUNDING = 2e-7
 # The loss of an inner iterate that is still converging can creep up, but not by this much between two reviews.
 _WORRYING_RISE = 0.02
+# At this gain α keeps trembling, which shakes it out of shallow minima. At 1 it can come to rest in one.
+_EXPLORING_GAIN = 1.5
 
 
 def rms(x: Tensor) -> Tensor:
@@ -125,7 +127,7 @@ class Outer:
                 zigzags = (x - block.anchor).norm() < 0.3 * block.path
                 block = _adapted(block, heading, zigzags | (rise > _WORRYING_RISE), rise, rule.most_gain)
                 if explore:
-                    exploring = block.gain.clamp(min=1)
+                    exploring = block.gain.clamp(min=_EXPLORING_GAIN)
                     block = block._replace(gain=torch.where(rise > _WORRYING_RISE, block.gain, exploring))
             state = rule.refresh(block.rule) if refresh else block.rule
             zeros = torch.zeros_like(x)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import dot, norm, ratio
+from torchbilevel._batch import added, dot, norm, ratio
 from torchbilevel._operators.differences import Field
 from torchbilevel._problems.derivatives import columns, pull_back
 from torchbilevel._steps.state import Source, State
@@ -68,8 +68,7 @@ class PrimalDualLocal:
                 found.append(-adjoint.u if name == "primal" else -adjoint.fields[-1][0])
                 continue
             pairs = zip(self.slopes[name], self.scheme.terms[name].transform(adjoint.u), strict=True)
-            first, *rest = (v * kq for v, kq in pairs)
-            found.append(-sum(rest, first).sum_to_size(part.shape).to(part.dtype))
+            found.append(-added(v * kq for v, kq in pairs).sum_to_size(part.shape).to(part.dtype))
         return found
 
     def pullback(self, adjoint: State, parameters: Sequence[Tensor]) -> list[Tensor]:

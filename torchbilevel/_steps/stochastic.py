@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._batch import ratio
-from torchbilevel._steps.gradient_rules import Adaptive, _relative_slope, _size
+from torchbilevel._steps.gradient_rules import Adaptive, relative_slope, typical_size
 from torchbilevel._steps.outer import Move, Tensors, rms
 from torchbilevel._steps.single import Sums
 
@@ -48,8 +48,8 @@ class Stochastic(Adaptive):
             scale = (square / (1 - _MEMORY**steps)).sqrt()
             # The floor keeps an entry whose gradient is mere rounding from moving at full speed.
             direction = ratio(mean / (1 - self.momentum**steps), scale + 1e-3 * rms(scale))
-        size = _size(alpha, steepest, sums)
+        size = typical_size(alpha, steepest, sums)
         new = self.entry.prox(alpha - _RATE * speed * size * direction, 0.0)
         slope = torch.where((new == alpha) & (gradient > 0), 0, gradient)
         state = {"mean": mean, "square": square, "steepest": steepest, "steps": steps}
-        return Move(new, state, _relative_slope(slope, size, sums), size.expand_as(alpha))
+        return Move(new, state, relative_slope(slope, size, sums), size.expand_as(alpha))

@@ -24,8 +24,9 @@ _REVIEW_EVERY = 10
 # Steps at full pace before α first moves: until then p is too short, and the step it suggests too long.
 _WARM_UP = 3.0
 _MOST_RESTARTS = 6
-# The paper's deconvolution needs up to twenty reviews to coast down its valley.
-_EXPLORING_REVIEWS = 20
+# In the paper's deconvolution, α leaves the last shallow minimum at a random time: by review 12 in half of the
+# runs, and after review 20 in one of fifteen.
+_EXPLORING_REVIEWS = 36
 # Reviews before a run may be given up as stalled.
 _PATIENCE = 60
 # An error this many times the images themselves is no restoration, however poor the parameters.

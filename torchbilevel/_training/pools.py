@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbilevel._batch import added
 from torchbilevel._steps.single import Sums, Warm
 from torchbilevel._training.samples import Pair
 
@@ -76,7 +77,7 @@ class WarmPool:
 
     def total(self, cells: Sequence[Cell], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:
         if self.rounds == 1:
-            return sum(sums[1:], sums[0]) if sums else self.running
+            return added(sums) if sums else self.running
         for cell, new in zip(cells, sums, strict=True):
             at_zero = _extrapolated(new, -alpha)
             self.running, cell.sums = self.running + (at_zero - cell.sums), at_zero

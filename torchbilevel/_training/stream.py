@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchbilevel._batch import added
 from torchbilevel._errors import InputError
 from torchbilevel._penalties import NonNegative
 from torchbilevel._problems.base import InnerProblem
@@ -82,9 +83,7 @@ class PatchStream(WarmPool):
     def total(self, cells: Sequence[Cell], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:
         settled = [x for cell, x in zip(cells, sums, strict=True) if cell.age > self.SETTLING] or list(sums)
         # Scaled to the number of samples, so that a penalty weighs the same however many cells count.
-        return sum(settled[1:], settled[0]) * (
-            len(self.samples) / (len(settled) * self.per_cell * self.processes.count)
-        )
+        return added(settled) * (len(self.samples) / (len(settled) * self.per_cell * self.processes.count))
 
     def state(self) -> dict[str, Any]:
         return {"running": self.running, "cells": [dict(vars(cell)) for cell in self.cells]}

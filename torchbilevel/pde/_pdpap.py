@@ -12,6 +12,7 @@ from torchbilevel._compile.fused import Fused
 from torchbilevel._compile.schedule import first_compiled_step
 from torchbilevel._errors import InputError, check_number
 from torchbilevel._linear import sweeps
+from torchbilevel._linear.krylov import Matvec
 from torchbilevel._step_rules import StepRule, Steps, check_rule
 from torchbilevel.pde._equation import check_equation, factorise, is_symmetric, transposed
 from torchbilevel.pde._problem import Problem, adjoint_source, solve_both
@@ -45,7 +46,7 @@ def _step(problem: Problem, rule: StepRule, splitting: str, r: float, state: _St
     def relax(old: Tensor, new: Tensor) -> Tensor:
         return sweeps.over_relax(old, new, r) if r else new
 
-    def sweep(matvec: sweeps.Matvec, b: Tensor, v: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def sweep(matvec: Matvec, b: Tensor, v: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if p is not None:
             return sweeps.quasi_cg(matvec, b, v, p)
         split = sweeps.jacobi if splitting == "jacobi" else sweeps.gauss_seidel

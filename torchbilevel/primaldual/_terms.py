@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbilevel._batch import added
 from torchbilevel._errors import InputError, check_number
 from torchbilevel._step_rules import Steps
 from torchbilevel.primaldual._functions import Convex, check_function
@@ -70,7 +71,7 @@ def couple(terms: Sequence[Term], x: Point, y: Point, gradient: Point | None = N
         value, pull = pull_back(term.operator, x, dual)
         values.append(value)
         pulls.append(pull)
-    return tuple(values), tuple(sum(parts[1:], parts[0]) for parts in zip(*pulls, strict=True))
+    return tuple(values), tuple(map(added, zip(*pulls, strict=True)))
 
 
 def dual_step(terms: Sequence[Term], y: Point, values: Sequence[Tensor], steps: Steps) -> Point:
