@@ -8,6 +8,7 @@ from importlib import import_module
 
 from torchbilevel._cli.arguments import parse
 from torchbilevel._cli.console import complain, is_leader
+from torchbilevel._cli.threads import spin_less_if_busy
 from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
 
 
@@ -17,6 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Of several processes, only `learn` has work for more than the first.
     if options.command != "learn" and not is_leader():
         return 0
+    if "torch" not in sys.modules:
+        spin_less_if_busy(os.environ)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ConvergenceWarning)
