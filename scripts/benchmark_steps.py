@@ -43,16 +43,21 @@ def median_seconds(function):
     return statistics.median(timeit.repeat(function, number=1, repeat=11))
 
 
-def against_floors(name, make, pairs, pixels, bytes_per_pixel, arithmetic=None, steps=(50, 20), **options):
-    """The floors are timed between the steps, because a shared machine's speed wanders."""
+def against_floors(name, make, pairs, pixels, bytes_per_pixel, arithmetic=None, **options):
+    """Floors and steps are timed in turns, three times, because a shared machine's speed wanders."""
     source = torch.ones(pixels * bytes_per_pixel // 8)
     target = source.clone()
     works = {"a copy": lambda: target.copy_(source)} | (arithmetic or {})
-    floors, taken = [[median_seconds(work) for work in works.values()]], {}
-    for (label, compile), count in zip({"compiled": True, "eager": False}.items(), steps, strict=True):
-        taken[label] = step_seconds(make(), pairs, count, compile=compile, **options)
-        floors.append([median_seconds(work) for work in works.values()])
-    least = dict(zip(works, map(statistics.median, zip(*floors, strict=True)), strict=True))
+    rounds = [
+        [
+            step_seconds(make(), pairs, count, compile=compile, **options)
+            for compile, count in ((True, 30), (False, 10))
+        ]
+        + [median_seconds(work) for work in works.values()]
+        for _ in range(3)
+    ]
+    compiled, eager, *floors = map(statistics.median, zip(*rounds, strict=True))
+    taken, least = {"compiled": compiled, "eager": eager}, dict(zip(works, floors, strict=True))
     print(f"{name}, in ns per pixel: " + ", ".join(f"{k} {x / pixels * 1e9:.1f}" for k, x in least.items()))
     for label, seconds in taken.items():
         ratios = ", ".join(f"{seconds / x:.1f} times {k}" for k, x in least.items())

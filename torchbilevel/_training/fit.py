@@ -11,6 +11,7 @@ import torch
 
 from torchbilevel._compile.schedule import FIRST_COMPILE_SECONDS
 from torchbilevel._errors import ConvergenceWarning, InputError, check_number
+from torchbilevel._heap import keeping_all_freed_memory
 from torchbilevel._penalties import Penalty
 from torchbilevel._problems.base import InnerProblem
 from torchbilevel._steps.methods import Automatic, Method
@@ -101,6 +102,7 @@ def fit(
     processes = Processes(distributed, choose_device(device, home))
     with ExitStack() as stack:
         stack.enter_context(autograd_available())
+        stack.enter_context(keeping_all_freed_memory())
         saver = Checkpointer(checkpoint, checkpoint_seconds, resume, processes)
         stack.callback(model.to, home)
         processes.share(model.to(processes.device))

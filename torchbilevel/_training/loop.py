@@ -10,7 +10,6 @@ from torch import Tensor
 from torchbilevel._batch import ratio
 from torchbilevel._compile.fused import Fused
 from torchbilevel._errors import DivergenceError
-from torchbilevel._heap import keep_freed_memory
 from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.outer import ROUNDING, Block
 from torchbilevel._steps.parameters import FEW_PARAMETERS
@@ -61,7 +60,6 @@ class Loop:
         counts = self.parameters.count, len(self.pool.cells), self.pool.rounds, plan.processes.count
         self.fuses_outer = plan.gauss_newton and counts == (1, 1, 1, 1)
         self.fused = Fused(self._whole_step if self.fuses_outer else plan.single)
-        keep_freed_memory()
         self.step = self.restarts = 0
         self.least_misfit = math.inf
         self.safe = self.parameters.read()
