@@ -21,6 +21,7 @@ import torchbilevel as tb
 
 TARGET = 0.01
 MOST_STEPS = 1500
+REPEATS = 9
 # However long our own run takes, the peers get this many times as long: others, and torchopt.
 LEAST_BUDGETS = {"kodak": (8, 110)}
 FIFB = {
@@ -44,7 +45,7 @@ def reached(curve, ended):
     return last_miss + 1 if len(curve) - last_miss > (1 if ended else 3) else None
 
 
-def run_peer(peer, make, pairs, error, budget):
+def run_peer(peer, setting, make, pairs, error, budget):
     curve, start = [], time.perf_counter()
 
     def watch(model=None):
@@ -56,14 +57,14 @@ def run_peer(peer, make, pairs, error, budget):
             raise Finished
 
     try:
-        peer(make(), pairs, watch)
+        peer(make(), pairs, watch, *setting)
     except Finished:
         return curve, reached(curve, False)
     return curve, reached(curve, True)
 
 
 def run_ours(make, pairs, error, compile):
-    """The curve, timed from the call, less the step that compiled; and a note on the run."""
+    """The curve, timed from the call, less the step that compiled; where it reached 1 %; and a note."""
     start = time.perf_counter()
     result = tb.fit(make(), pairs, compile=compile, max_steps=MOST_STEPS)
     total, history = time.perf_counter() - start, result.history
@@ -72,8 +73,11 @@ def run_ours(make, pairs, error, compile):
     curve = [
         (r.seconds + offset, error({k: torch.tensor(x) for k, x in r.parameters.items()})) for r in history
     ]
-    note = f"{result.status} at step {result.steps}, {total - compiling:.3g} s"
-    return curve, note + (f"; compiling took {compiling:.0f} s more" if compile else "")
+    index = reached(curve, True)
+    if index is None:
+        raise SystemExit(f"torchbilevel ended {curve[-1][1]:.1%} off: {result}")
+    note = f"step {index + 1}; {result.status} at step {result.steps}, {total - compiling:.3g} s"
+    return curve, index, note + (f"; compiling took {compiling:.0f} s more" if compile else "")
 
 
 def error_from(optimum):
@@ -88,13 +92,10 @@ def error_from(optimum):
 def compare(name, make, pairs, budget, best_settings, axes):
     exact = make()
     tb.fit(exact, pairs, tolerance=1e-3 if name == "kodak" else 2e-4, max_steps=MOST_STEPS, compile=False)
-    error, rows = error_from(exact.state_dict()), {}
-    for label, compile in (("torchbilevel, eager", False), ("torchbilevel, compiled", True)):
-        curve, note = run_ours(make, pairs, error, compile)
-        index = reached(curve, True)
-        if index is None:
-            raise SystemExit(f"{name}: {label} ended {curve[-1][1]:.1%} off ({note})")
-        rows[label] = curve, index, f"step {index + 1}; {note}"
+    error = error_from(exact.state_dict())
+    again = {"torchbilevel, eager": partial(run_ours, make, pairs, error, False)}
+    rows = {label: run() for label, run in again.items()}
+    rows["torchbilevel, compiled"] = run_ours(make, pairs, error, True)
     curve, index, _ = rows["torchbilevel, eager"]
     budget = [
         max(x, k * curve[index][0]) for x, k in zip(budget, LEAST_BUDGETS.get(name, (0, 0)), strict=True)
@@ -106,18 +107,35 @@ def compare(name, make, pairs, budget, best_settings, axes):
             import_module(package)  # not on its clock
         tried, limit = [], budget[label == "torchopt"]
         for setting in [best_settings[label]] if label in best_settings and name != "denoise" else settings:
-            curve, index = run_peer(lambda *given: peer(*given, *setting), make, pairs, error, limit)  # noqa: B023
+            curve, index = run_peer(peer, setting, make, pairs, error, limit)
             limit = limit if index is None else min(limit, curve[index][0])
             score = (0, curve[index][0]) if index is not None else (1, curve[-1][1] if curve else math.inf)
             tried.append((score, setting, curve, index))
         _, best_settings[label], curve, index = min(tried, key=lambda row: row[0])
         rows[label] = curve, index, f"setting {best_settings[label]}"
+        again[label] = partial(run_peer, peer, best_settings[label], make, pairs, error, max(budget))
     if name in FIFB:
         rows["FIFB"] = (
-            *run_peer(partial(peers.fifb, method=FIFB[name]), make, pairs, error, budget[0]),
+            *run_peer(peers.fifb, [FIFB[name]], make, pairs, error, budget[0]),
             "Table 1",
         )
+    repeat_brief_runs(rows, again)
     report(name, rows, budget, axes)
+
+
+def repeat_brief_runs(rows, again):
+    """One run of under a second is at the mercy of the machine. These go again, in turns; the median one stands."""
+    runs = {
+        label: []
+        for label, (curve, index, _) in rows.items()
+        if label in again and index is not None and curve[index][0] < 1
+    }
+    for _ in range(REPEATS):
+        for label, found in runs.items():
+            found.append(again[label]())
+    for label, found in runs.items():
+        median = sorted(found, key=lambda run: run[0][run[1]][0])[REPEATS // 2]
+        rows[label] = (*median, *rows[label][len(median) :])
 
 
 def report(name, rows, budget, axes):

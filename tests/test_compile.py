@@ -68,3 +68,14 @@ def test_a_large_job_compiles_at_once_and_a_long_one_in_time():
     cpu = torch.device("cpu")
     assert schedule.first_compiled_step(10**8, cpu, 2, expected_steps=100) == 0
     assert 1000 < schedule.first_compiled_step(128**2, cpu, 2, expected_steps=100) < 10**6
+
+
+def test_a_step_that_the_compiler_gets_wrong_runs_eagerly(monkeypatch):
+    def faulty(function, **options):
+        return lambda *inputs: [1.05 * x for x in function(*inputs)]
+
+    data = noisy_pair(12)
+    expected = weights(tb.TVDenoising(), data, compile=False)
+    monkeypatch.setattr(torch, "compile", faulty)
+    with pytest.warns(RuntimeWarning, match="runs eagerly.*results differ"):
+        assert weights(tb.TVDenoising(), data, compile=True) == expected

@@ -73,6 +73,21 @@ def _separate(leaves: list[Any]) -> list[Any]:
     return leaves
 
 
+def _is_image(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.is_floating_point() and x.ndim >= 2 and x.shape[-2:].numel() > 1
+
+
+def _check_agreement(found: list[Any], expected: list[Any]) -> None:
+    """The compiler is not always right: torch 2.14 gets a RingKernel's forward derivatives wrong by a tenth."""
+    # Only images are compared: single numbers can hang on a threshold, or be all cancellation.
+    pairs = [(a, b) for a, b in zip(found, expected, strict=True) if _is_image(b)]
+    for a, b in pairs:
+        # A velocity at rest is mere rounding of its iterate.
+        rounding = 1e-5 * max(other.norm() for _, other in pairs if other.shape == b.shape)
+        if (a - b).norm() > 1e-2 * b.norm() + rounding:
+            raise RuntimeError("the compiled step's results differ from the step's own")
+
+
 def trace(function: Callable[..., Any], inputs: list[Any]) -> fx.GraphModule:
     from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -110,7 +125,8 @@ class Fused:
 
     ``step`` is a pure function of tensors and ``None``, nested in tuples or in dicts of fixed order. Tensors that
     it closes over, such as a module's parameters, are followed through changes in place; Python numbers are fixed
-    when it is traced. If it cannot be traced or compiled, it runs as it is, after one warning.
+    when it is traced. If it cannot be traced or compiled, or its first results come out differently, it runs as it
+    is, after one warning.
     """
 
     def __init__(self, step: Callable[..., Any]) -> None:
@@ -129,22 +145,25 @@ class Fused:
                 return _shaped_like(layout, iter(graph(*leaves)))
             try:
                 with _compiling():
-                    graph, layout = self._build(leaves, arguments)
-                    result = _shaped_like(layout, iter(graph(*leaves)))
+                    graph, expected = self._build(leaves, arguments)
+                    found = graph(*leaves)
+                _check_agreement(found, _leaves(expected))
             except Exception as error:
                 self.failed = True
                 # A fault in the step itself surfaces here, in its own words.
                 result = self.step(*arguments)
                 _report(error)
                 return result
-        self._graphs[key] = graph, layout
-        return result
+        self._graphs[key] = graph, _shaped_like(expected, repeat(None))
+        return _shaped_like(expected, iter(found))
 
     def _build(self, leaves: list[Any], arguments: Any) -> tuple[Callable[..., Any], Any]:
+        """The compiled step, and what the step itself returns."""
+
         def flat_step(*inputs: Any) -> list[Any]:
             return _leaves(self.step(*_shaped_like(arguments, iter(inputs))))
 
         # A value read in Python would be frozen into the graph, and the tracer does not always say so.
         with _NoPythonReads(), _NoScalarReads():
-            layout = _shaped_like(self.step(*arguments), repeat(None))
-        return torch.compile(trace(flat_step, leaves).forward, fullgraph=True, dynamic=False), layout
+            expected = self.step(*arguments)
+        return torch.compile(trace(flat_step, leaves).forward, fullgraph=True, dynamic=False), expected
