@@ -79,3 +79,13 @@ def test_a_step_that_the_compiler_gets_wrong_runs_eagerly(monkeypatch):
     monkeypatch.setattr(torch, "compile", faulty)
     with pytest.warns(RuntimeWarning, match="runs eagerly.*results differ"):
         assert weights(tb.TVDenoising(), data, compile=True) == expected
+
+
+def test_forward_derivatives_in_a_kernel_compile_to_the_eager_ones():
+    data, found = [x.float() for x in noisy_pair(16)], []
+    for compile in (False, True):
+        model = tb.Deconvolution(tb.RingKernel(), 0.01, blur_boundary="periodic")
+        with pytest.warns(tb.ConvergenceWarning):
+            tb.fit(model, data, compile=compile, max_steps=12)
+        found.append(model.kernel.rings)
+    torch.testing.assert_close(*found, rtol=1e-3, atol=0)

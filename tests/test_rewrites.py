@@ -3,8 +3,9 @@ import random
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.fx.experimental.proxy_tensor import make_fx
 
-from torchbilevel._compile import fused
+from torchbilevel._compile import fused, rewrites
 
 
 def stencil(generator):
@@ -47,3 +48,20 @@ def test_the_compiler_agrees_on_rewritten_steps_and_reads_nothing_beyond_an_edge
         among_nans = torch.full((3, *u.shape), torch.nan)[1].copy_(u)
         torch.testing.assert_close(step(among_nans, *others), step.step(u, *others), rtol=1e-3, atol=1e-3)
     assert not step.failed
+
+
+def test_derivatives_of_fourier_transforms_are_traced_without_writes_to_a_spectrum():
+    kernel = torch.rand(12, 10, requires_grad=True)
+
+    @torch.enable_grad()
+    def function(u):
+        blurred, v = torch.fft.irfft2(torch.fft.rfft2(kernel) ** 2), u.detach().requires_grad_()
+        (pulled,) = torch.autograd.grad(blurred, kernel, v, create_graph=True)
+        return pulled.detach(), torch.autograd.grad(pulled, v, u)[0]
+
+    u = torch.rand(12, 10)
+    traced = fused.trace(function, [torch.rand(12, 10)])
+    assert rewrites.writes_to_complex(make_fx(function)(u).graph) and not rewrites.writes_to_complex(
+        traced.graph
+    )
+    torch.testing.assert_close(tuple(traced(u)), function(u))

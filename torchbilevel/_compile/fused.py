@@ -78,7 +78,7 @@ def _is_image(x: Any) -> bool:
 
 
 def _check_agreement(found: list[Any], expected: list[Any]) -> None:
-    """The compiler is not always right: torch 2.14 gets a RingKernel's forward derivatives wrong by a tenth."""
+    """The compiler is not always right, and a wrong step can still converge."""
     # Only images are compared: single numbers can hang on a threshold, or be all cancellation.
     pairs = [(a, b) for a, b in zip(found, expected, strict=True) if _is_image(b)]
     for a, b in pairs:
@@ -88,11 +88,14 @@ def _check_agreement(found: list[Any], expected: list[Any]) -> None:
             raise RuntimeError("the compiled step's results differ from the step's own")
 
 
+@torch.no_grad()
 def trace(function: Callable[..., Any], inputs: list[Any]) -> fx.GraphModule:
     from torch.fx.experimental.proxy_tensor import make_fx
 
     on_cpu = all(x.is_cpu for x in inputs if isinstance(x, Tensor))
     traced = make_fx(function, rewrites.DECOMPOSITIONS if on_cpu else None)(*inputs)
+    if rewrites.writes_to_complex(traced.graph):
+        traced = make_fx(torch.func.functionalize(traced), rewrites.WITHOUT_WRITES)(*inputs)
     traced.graph.eliminate_dead_code()
     if on_cpu:
         rewrites.store_reused(traced.graph)
