@@ -101,11 +101,10 @@ class GaussNewton:
         # A parameter at zero has no size of its own; it borrows from the change that would explain the error.
         influence = torch.maximum(diagonal, 0.95 * state["influence"]) + _TINY
         borrowed = (sums.misfit / influence).sqrt()
-        size = torch.maximum(alpha.abs(), 0.1 * borrowed)
+        own = alpha.abs()
+        size = torch.maximum(own, 0.1 * borrowed)
         moved = _trusted(change, ratio(change.abs(), size).amax(), speed)
-        yardstick = (
-            torch.maximum(alpha.abs(), 0.01 * borrowed) + 1e3 * ROUNDING * (sums.energy / influence).sqrt()
-        )
+        yardstick = torch.maximum(own, 0.01 * borrowed) + 1e3 * ROUNDING * (sums.energy / influence).sqrt()
         return Move(
             alpha + moved,
             {"influence": influence, "dual": dual, "previous": alpha},

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._batch import ratio
-from torchbilevel._steps.parameters import Parameters
+from torchbilevel._steps.parameters import Parameters, cut, joined
 from torchbilevel._steps.single import Sums
 
 Tensors = dict[str, Tensor]
@@ -74,7 +74,7 @@ class Outer:
 
     def start(self, alpha: Tensor, gain: float = 1.0) -> tuple[Block, ...]:
         blocks, one = [], alpha.new_ones(())
-        for rule, x in zip(self.rules, alpha.split(self.sizes), strict=True):
+        for rule, x in zip(self.rules, cut(alpha, self.sizes), strict=True):
             zeros = torch.zeros_like(x)
             blocks.append(Block(rule.start(x), gain * one, zeros, zeros, x, zeros, 0 * one, 0 * one, 0 * one))
         return tuple(blocks)
@@ -84,7 +84,7 @@ class Outer:
     ) -> tuple[Tensor, tuple[Block, ...]]:
         moved, after = [], []
         for rule, block, x, g in zip(
-            self.rules, blocks, alpha.split(self.sizes), sums.gradient.split(self.sizes), strict=True
+            self.rules, blocks, cut(alpha, self.sizes), cut(sums.gradient, self.sizes), strict=True
         ):
             move = rule.step(block.rule, x, sums._replace(gradient=g), speed * block.gain)
             moved.append(move.alpha)
@@ -92,7 +92,7 @@ class Outer:
             after.append(
                 block._replace(rule=move.state, residual=residual, yardstick=move.yardstick, path=path)
             )
-        return torch.cat(moved), tuple(after)
+        return joined(moved), tuple(after)
 
     def residual(self, blocks: tuple[Block, ...], steps: int) -> Tensor:
         """The outer residual, averaged over the ``steps`` since the last review.
@@ -105,12 +105,10 @@ class Outer:
 
     def accepted(self, blocks: tuple[Block, ...], alpha: Tensor) -> Tensor:
         """α, but with a line search's last accepted point in place of its next trial."""
-        return torch.cat(
-            [b.rule.get("base", x) for b, x in zip(blocks, alpha.split(self.sizes), strict=True)]
-        )
+        return torch.cat([b.rule.get("base", x) for b, x in zip(blocks, cut(alpha, self.sizes), strict=True)])
 
     def distance(self, blocks: tuple[Block, ...], change: Tensor) -> Tensor:
-        parts = zip(self.rules, blocks, change.split(self.sizes), strict=True)
+        parts = zip(self.rules, blocks, cut(change, self.sizes), strict=True)
         return torch.stack([rule.measure(ratio(x, block.yardstick)) for rule, block, x in parts]).amax()
 
     def review(
@@ -121,7 +119,7 @@ class Outer:
         To ``explore`` is to put up with ringing, short of a rising loss, so that inertia is not braked early.
         """
         after = []
-        for rule, block, x in zip(self.rules, blocks, alpha.split(self.sizes), strict=True):
+        for rule, block, x in zip(self.rules, blocks, cut(alpha, self.sizes), strict=True):
             heading = ratio(x - block.anchor, block.yardstick)
             if rise is not None and rule.most_gain:
                 zigzags = (x - block.anchor).norm() < 0.3 * block.path

@@ -13,6 +13,15 @@ from torchbilevel._penalties import NonNegative, Penalty
 FEW_PARAMETERS = 8
 
 
+def cut(vector: Tensor, sizes: Sequence[int]) -> Sequence[Tensor]:
+    """``split``. This and :func:`joined` cost nothing for one piece, which counts beside a small image's step."""
+    return (vector,) if len(sizes) == 1 else vector.split_with_sizes(list(sizes))
+
+
+def joined(pieces: list[Tensor]) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+
 class Entry(NamedTuple):
     """One parameter tensor. ``non_negative`` keeps a weight valid beneath a penalty of the user's."""
 
@@ -65,7 +74,7 @@ class Parameters:
         self.count = sum(self.sizes)
 
     def pieces(self, alpha: Tensor) -> Iterator[tuple[Entry, Tensor]]:
-        return zip(self.entries, alpha.split(self.sizes), strict=True)
+        return zip(self.entries, cut(alpha, self.sizes), strict=True)
 
     def read(self) -> Tensor:
         return torch.cat([tensor.detach().reshape(-1).double() for tensor in self.tensors])
@@ -76,7 +85,7 @@ class Parameters:
 
     def prox(self, alpha: Tensor, steps: Sequence[Tensor | float]) -> Tensor:
         """The proximal map of R, with one step length for each tensor."""
-        return torch.cat(
+        return joined(
             [entry.prox(x, step) for (entry, x), step in zip(self.pieces(alpha), steps, strict=True)]
         )
 

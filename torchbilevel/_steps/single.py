@@ -48,7 +48,7 @@ class Sums(NamedTuple):
 
     @staticmethod
     def unpack(vector: Tensor, count: int) -> "Sums":
-        scalars, gradient, metric = vector.split([6, count, len(vector) - 6 - count])
+        scalars, gradient, metric = vector.split_with_sizes([6, count, len(vector) - 6 - count])
         return Sums(*scalars.unbind(), gradient, metric.view(-1, count))  # type: ignore[call-arg]
 
 
@@ -92,7 +92,11 @@ class SingleStep:
         sources = self.sources(local, state, z, slope)
         pace = scheme.pace(state).sum(dtype=torch.float64)
         images = torch.full_like(pace, len(z))
-        parts = [loss, curvature * square, curvature * energy, pace, curvature * images, images]
+
+        def scaled(x: Tensor) -> Tensor:
+            return x if curvature is None else curvature * x
+
+        parts = [loss, scaled(square), scaled(energy), pace, scaled(images), images]
         if not self.forward:
             adjoint, gradients = self._reverse(local, warm.adjoints[0], sources[0])
             return Warm(state, (adjoint,)), torch.cat(
@@ -101,7 +105,7 @@ class SingleStep:
         adjoints = tuple(self.adjoint.step(local, *pair) for pair in zip(warm.adjoints, sources, strict=True))
         tangents = [self.model.output(adjoint.u, z) for adjoint in adjoints]
         indices = range(len(tangents))
-        lower = [[curvature * _total(tangents[i], tangents[j]) for j in range(i + 1)] for i in indices]
+        lower = [[scaled(_total(tangents[i], tangents[j])) for j in range(i + 1)] for i in indices]
         parts += [_total(p, slope) for p in tangents]
         parts += [lower[max(i, j)][min(i, j)] for i in indices for j in indices]
         return Warm(state, adjoints), torch.stack(parts)
@@ -117,12 +121,12 @@ class SingleStep:
             return SmoothLocal(self.model, state.u, z, state.tuning[0])
         return local
 
-    def evaluate(self, restored: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | float]:
-        """J, ∇J, ‖u - b‖², and the curvature that a multiple of the squared loss with this slope would have."""
+    def evaluate(self, restored: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """J, ∇J, ‖u - b‖² and, for a user's loss, the curvature of a squared loss with the same slope."""
         error = restored - b
         square = _total(error, error)
         if self.loss is None:
-            return square / 2, error, square, 1.0
+            return square / 2, error, square, None
         with torch.enable_grad():
             restored = restored.detach().requires_grad_()
             value = self.loss(restored, b).sum()

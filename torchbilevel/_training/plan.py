@@ -113,17 +113,22 @@ class Plan:
         return True
 
     def make_cell(self, z: Tensor, b: Tensor) -> Cell:
-        z, b = self.checked(z, b)
+        return self._cell(*self.checked(z, b))
+
+    def _cell(self, z: Tensor, b: Tensor) -> Cell:
         energy = scales(self.model, z, b).mean()
         return Cell(z, b, energy, self.single.start(z), self.parameters.read(), self.empty)
 
     def _pool(self, z: Tensor, b: Tensor) -> WarmPool:
         _, patch_size, memory, seed = self.sampling
-        leaves = flatten((z, b, self.single.start(z)), "").values()
+        first = self._cell(z, b)
+        leaves = flatten((z, b, first.warm), "").values()
         per_element = sum(leaf.nbytes for leaf in leaves) / z.numel()
         minibatches = None if patch_size else self._read(memory / per_element)
         pool: WarmPool
-        if minibatches is not None:
+        if minibatches is not None and len(self.samples) == len(z) and self.processes.count == 1:
+            pool = WarmPool([[first]], seed, self.empty)
+        elif minibatches is not None:
             pool = WarmPool(
                 [[self.make_cell(*pair) for pair in pairs] for pairs in minibatches], seed, self.empty
             )
