@@ -73,7 +73,7 @@ def test_steps_stay_on_the_device_and_read_nothing_back(name):
         sampling,
         processes,
     )
-    loop = Loop(plan, False, 100)
+    loop = Loop(plan, {})
     for tensor in (*model.parameters(), *model.buffers()):
         moved = tensor.detach().to("meta")
         torch.utils.swap_tensors(tensor, torch.nn.Parameter(moved) if tensor.requires_grad else moved)

@@ -111,7 +111,7 @@ def _add_learn(parser: argparse.ArgumentParser, task: str) -> None:
     )
     add("--max-steps", type=_POSITIVE_COUNT, metavar="N", help="stop after N steps, converged or not")
     add("--max-seconds", type=_POSITIVE_AMOUNT, metavar="S", help="stop after S seconds of training")
-    add("--compile", action=argparse.BooleanOptionalAction, help="use torch.compile (default: where it pays)")
+    add("--compile", action=argparse.BooleanOptionalAction, help="compile the step (default: where it pays)")
     group = parser.add_argument_group("checkpoints", "One is also written on Ctrl-C and SIGTERM.")
     add = group.add_argument
     add("--checkpoint-seconds", type=_POSITIVE_AMOUNT, default=60, metavar="S", help="interval (default: 60)")

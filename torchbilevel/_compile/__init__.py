@@ -1,1 +1,1 @@
-"""Whole steps fused by ``torch.compile``: when that pays, how they are traced, and what is rewritten first."""
+"""Whole steps, compiled: when that pays, and the two ways of doing it."""

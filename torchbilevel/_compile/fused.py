@@ -1,23 +1,16 @@
-"""Whole steps fused by ``torch.compile``.
+"""Whole steps, compiled: as a stencil if they are one, and otherwise by ``torch.compile``."""
 
-Dynamo cannot follow ``torch.autograd.grad`` through a user's energy. So a step is first run once under
-``make_fx``, which records it, derivatives included, as one flat graph; that graph is what gets compiled.
-"""
-
-import gc
-import logging
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from itertools import repeat
 from typing import Any
 
 import torch
-from torch import Tensor, fx
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch import Tensor
 
-from torchbilevel._compile import rewrites
+from torchbilevel._compile import inductor
+from torchbilevel._compile.stencil import kernel
+from torchbilevel._compile.stencil.graph import Unsupported
 
 _reported: set[str] = set()
 
@@ -29,23 +22,6 @@ def _report(error: Exception) -> None:
         _reported.add(reason)
         message = f"The step could not be compiled and runs eagerly: the same answer, more slowly ({reason})"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-_READS_A_VALUE = "it reads a tensor's value in Python"
-
-
-class _NoPythonReads(TorchFunctionMode):
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function in (Tensor.tolist, Tensor.numpy, Tensor.__array__):
-            raise RuntimeError(_READS_A_VALUE)
-        return function(*args, **(kwargs or {}))
-
-
-class _NoScalarReads(TorchDispatchMode):
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if torch.Tag.data_dependent_output in function.tags:
-            raise RuntimeError(_READS_A_VALUE)
-        return function(*args, **(kwargs or {}))
 
 
 def _leaves(tree: Any) -> list[Any]:
@@ -88,85 +64,62 @@ def _check_agreement(found: list[Any], expected: list[Any]) -> None:
             raise RuntimeError("the compiled step's results differ from the step's own")
 
 
-@torch.no_grad()
-def trace(function: Callable[..., Any], inputs: list[Any]) -> fx.GraphModule:
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    on_cpu = all(x.is_cpu for x in inputs if isinstance(x, Tensor))
-    traced = make_fx(function, rewrites.DECOMPOSITIONS if on_cpu else None)(*inputs)
-    if rewrites.writes_to_complex(traced.graph):
-        traced = make_fx(torch.func.functionalize(traced), rewrites.WITHOUT_WRITES)(*inputs)
-    traced.graph.eliminate_dead_code()
-    if on_cpu:
-        rewrites.store_reused(traced.graph)
-    traced.recompile()
-    return traced
-
-
-@contextmanager
-def _compiling() -> Iterator[None]:
-    from torch._dynamo import config
-
-    # It would report a missing CUDA runtime while compiling for the CPU.
-    logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
-    # The compiler makes objects by the million, and the garbage collector would go through them again and again.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        # Otherwise an infinity in the graph has it traced twice.
-        with warnings.catch_warnings(), config.patch(specialize_float=True):
-            # The compiler's remarks on its own internals are nothing that a user can act on.
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
 class Fused:
     """``step``, compiled once for each layout of its arguments.
 
     ``step`` is a pure function of tensors and ``None``, nested in tuples or in dicts of fixed order. Tensors that
     it closes over, such as a module's parameters, are followed through changes in place; Python numbers are fixed
     when it is traced. If it cannot be traced or compiled, or its first results come out differently, it runs as it
-    is, after one warning.
+    is, after one warning. A call that is not ``patient`` runs it as it is rather than wait for ``torch.compile``.
+    If the first argument is ``spent``, nothing else refers to its memory, and the result may take that over.
     """
 
     def __init__(self, step: Callable[..., Any]) -> None:
         self.step = step
         self.failed = False
-        self._graphs: dict[Any, tuple[Callable[..., Any], Any]] = {}
+        self._built: dict[Any, tuple[Callable[..., Any], Any]] = {}
+        self._no_stencil: set[Any] = set()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, patient: bool = True, spent: bool = False) -> Any:
         if self.failed:
             return self.step(*arguments)
-        leaves = _separate(_leaves(arguments))
+        leaves = _leaves(arguments[0])
+        overwritable = spent * len(leaves)
+        leaves += _leaves(arguments[1:])
         key = tuple((x.shape, x.dtype, x.device) if isinstance(x, Tensor) else x for x in leaves)
         with torch.no_grad():
-            if key in self._graphs:
-                graph, layout = self._graphs[key]
-                return _shaped_like(layout, iter(graph(*leaves)))
-            try:
-                with _compiling():
-                    graph, expected = self._build(leaves, arguments)
-                    found = graph(*leaves)
-                _check_agreement(found, _leaves(expected))
-            except Exception as error:
-                self.failed = True
-                # A fault in the step itself surfaces here, in its own words.
-                result = self.step(*arguments)
-                _report(error)
-                return result
-        self._graphs[key] = graph, _shaped_like(expected, repeat(None))
-        return _shaped_like(expected, iter(found))
+            if key not in self._built and (patient or key not in self._no_stencil):
+                try:
+                    self._build(key, _separate(leaves), _shaped_like(arguments, repeat(None)), patient)
+                except Exception as error:
+                    self.failed = True
+                    # A fault in the step itself surfaces here, in its own words.
+                    result = self.step(*arguments)
+                    _report(error)
+                    return result
+            if key not in self._built:
+                return self.step(*arguments)
+            compiled, layout = self._built[key]
+            return _shaped_like(layout, iter(compiled(*_separate(leaves), spent=overwritable)))
 
-    def _build(self, leaves: list[Any], arguments: Any) -> tuple[Callable[..., Any], Any]:
-        """The compiled step, and what the step itself returns."""
+    def _build(self, key: Any, leaves: list[Any], layout: Any, patient: bool) -> None:
+        step = self.step
+        returned: list[Any] = []
 
         def flat_step(*inputs: Any) -> list[Any]:
-            return _leaves(self.step(*_shaped_like(arguments, iter(inputs))))
+            result = step(*_shaped_like(layout, iter(inputs)))
+            returned[:] = [_shaped_like(result, repeat(None))]
+            return _leaves(result)
 
-        # A value read in Python would be frozen into the graph, and the tracer does not always say so.
-        with _NoPythonReads(), _NoScalarReads():
-            expected = self.step(*arguments)
-        return torch.compile(trace(flat_step, leaves).forward, fullgraph=True, dynamic=False), expected
+        if key not in self._no_stencil:
+            try:
+                compiled, expected = kernel.build(flat_step, leaves)
+            except (Unsupported, RecursionError):
+                self._no_stencil.add(key)
+        if key in self._no_stencil:
+            if not patient:
+                return
+            compiled, expected = inductor.build(flat_step, leaves)
+        copies = [x.clone() if isinstance(x, Tensor) else x for x in leaves]
+        _check_agreement(compiled(*copies, spent=len(copies)), expected)
+        self._built[key] = compiled, returned[0]

@@ -18,7 +18,7 @@ _MOST_REPEATED_WORK = 3
 _SHIFTS = (aten.slice.Tensor, aten.constant_pad_nd.default, aten._unsafe_masked_index.default)
 
 
-def _is_image(x: Any) -> bool:
+def _is_rewritten(x: Any) -> bool:
     # In float64 a loaded mask takes two registers, and the loops ran out of them: PDPAP's step took twice as long.
     return (
         isinstance(x, Tensor)
@@ -38,7 +38,7 @@ def _inside(before: int, width: int, after: int) -> Tensor:
 
 def _pad(x: Tensor, padding: Sequence[int], value: Any = 0) -> Any:
     """The compiler would assemble a row's edge mask from 64-bit integers, lane by lane. This one is loaded."""
-    if not _is_image(x) or max(padding[:2], default=0) <= 0 or min(padding[:2]) <= -x.shape[-1]:
+    if not _is_rewritten(x) or max(padding[:2], default=0) <= 0 or min(padding[:2]) <= -x.shape[-1]:
         return NotImplemented
     (before, after, *others), width = padding, x.shape[-1]
     inside = (_inside(before, width, after) > 0).expand(*x.shape[:-1], -1)
@@ -48,7 +48,7 @@ def _pad(x: Tensor, padding: Sequence[int], value: Any = 0) -> Any:
 
 
 def _slice_backward(gradient: Tensor, sizes: Sequence[int], dim: int, start: int, end: int, step: int) -> Any:
-    if step != 1 or not _is_image(gradient):
+    if step != 1 or not _is_rewritten(gradient):
         return NotImplemented
     before = slice(start, end).indices(sizes[dim])[0]
     padding = [0, 0] * (len(sizes) - 1 - dim % len(sizes)) + [
@@ -60,7 +60,7 @@ def _slice_backward(gradient: Tensor, sizes: Sequence[int], dim: int, start: int
 
 def _sum(x: Tensor, dims: list[int] | None, keepdim: bool = False, *, dtype: Any = None) -> Any:
     """Rows first. The sum can then join the loop that makes its terms, which runs row by row."""
-    if not _is_image(x) or not {dim % x.ndim for dim in dims or ()} >= {x.ndim - 2, x.ndim - 1}:
+    if not _is_rewritten(x) or not {dim % x.ndim for dim in dims or ()} >= {x.ndim - 2, x.ndim - 1}:
         return NotImplemented
     return x.sum(-1, keepdim=True, dtype=dtype).sum(dims, keepdim)
 
@@ -70,40 +70,6 @@ DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
     aten.constant_pad_nd.default: _pad,
     aten.slice_backward.default: _slice_backward,
     aten.sum.dim_IntList: _sum,
-}
-
-
-def writes_to_complex(graph: fx.Graph) -> bool:
-    """The derivative of ``irfft2`` doubles part of a spectrum in place. torch 2.14 may schedule that too late."""
-    return any(
-        node.target._schema.is_mutable and isinstance(x := node.meta.get("val"), Tensor) and x.is_complex()
-        for node in graph.nodes
-        if hasattr(node.target, "_schema")
-    )
-
-
-def _slice_scatter(
-    x: Tensor, part: Tensor, dim: int = 0, start: int | None = None, end: int | None = None, step: int = 1
-) -> Any:
-    if step != 1 or not x.is_complex():
-        return NotImplemented
-    start, end, _ = slice(start, end).indices(x.shape[dim])
-    return torch.cat([x.narrow(dim, 0, start), part, x.narrow(dim, end, x.shape[dim] - end)], dim)
-
-
-def _as_strided_scatter(x: Tensor, part: Tensor, *window: Any) -> Any:
-    if not x.is_complex() or not x.is_contiguous():
-        return NotImplemented
-    # Where in `part` each entry of `x` comes from, or -1.
-    origin = torch.full(x.shape, -1, device=x.device)
-    origin = origin.as_strided_scatter(torch.arange(part.numel(), device=x.device).view(part.shape), *window)
-    return torch.where(origin >= 0, part.flatten()[origin], x)
-
-
-#: For tracing such a graph once more, functionalised. The compiler would turn a scatter back into a write.
-WITHOUT_WRITES: dict[Any, Callable[..., Any]] = {
-    aten.slice_scatter.default: _slice_scatter,
-    aten.as_strided_scatter.default: _as_strided_scatter,
 }
 
 
@@ -137,7 +103,7 @@ def store_reused(graph: fx.Graph) -> None:
     work: dict[fx.Node, int] = {}
     for node in list(graph.nodes):
         value = node.meta.get("val")
-        if _is_image(value) and (_is_pointwise(node) or node.target in _SHIFTS):
+        if _is_rewritten(value) and (_is_pointwise(node) or node.target in _SHIFTS):
             work[node] = _is_pointwise(node) + sum(work.get(x, 0) for x in node.all_input_nodes)
             shifted = any(user.target in _SHIFTS for user in node.users)
             if shifted and _is_pointwise(node) and work[node] > _MOST_REPEATED_WORK:
@@ -146,7 +112,7 @@ def store_reused(graph: fx.Graph) -> None:
         elif isinstance(value, Tensor) and value.dtype == torch.float32 and value.shape[-2:].numel() == 1:
             by_rows = defaultdict(list)
             for user in filter(_is_pointwise, node.users):
-                if _is_image(result := user.meta.get("val")):
+                if _is_rewritten(result := user.meta.get("val")):
                     by_rows[result.shape[-2]].append(user)
             for rows, readers in by_rows.items():
                 _reroute(node, readers, _stored_for_each_row, rows)

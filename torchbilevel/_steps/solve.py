@@ -144,16 +144,25 @@ class Solver:
             start.u.numel(), z.device, cost, self._expected.get(z.shape, _TYPICAL_STEPS)
         )
 
+        least_size = 1e-2 * norm(start.u)
+
         def advance(state: State) -> State:
             taken = self._steps_taken[z.shape] = self._steps_taken.get(z.shape, 0) + _CHECK_EVERY
-            for _ in range(_CHECK_EVERY):
-                before, state = state, self._fused(state, z) if taken > switch else scheme.step(state)[0]
+            for k in range(_CHECK_EVERY):
+                before = state
+                if taken > switch.stencil:
+                    # The first state is compared with the last, and so is the last but one.
+                    state = self._fused(
+                        state, z, patient=taken > switch.patient, spent=0 < k < _CHECK_EVERY - 1
+                    )
+                else:
+                    state = scheme.step(state)[0]
             return scheme.retune(before, state)
 
         def error(before: State, state: State) -> Tensor:
             # A residual can be small while a poorly determined part of the image still creeps.
             creep = norm(self.model.output(state.u - before.u, z))
-            size = torch.maximum(norm(state.u), 1e-2 * norm(start.u))
+            size = torch.maximum(norm(state.u), least_size)
             if (creep > self._tolerance(state.u) * size).any():
                 return ratio(creep, size)
             return ratio(torch.maximum(scheme.local(state).residual(), creep), size)

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from torchbilevel._compile.schedule import FIRST_COMPILE_SECONDS
 from torchbilevel._errors import ConvergenceWarning, InputError, check_number
 from torchbilevel._heap import keeping_all_freed_memory
 from torchbilevel._penalties import Penalty
@@ -72,7 +71,7 @@ def fit(
         validation: more data, whose loss is recorded at steps that double, and at the end.
         callbacks: called with each step's ``Record``; returning ``True`` ends the fit.
         progress: show a bar on stderr.
-        compile: fuse the step with ``torch.compile``; by default only where that saves time.
+        compile: compile the whole step; by default only where that saves time.
         device: where to compute; by default CUDA if present. The model ends on the device that it came on.
         distributed: shard the samples over an initialised ``torch.distributed`` group.
         checkpoint: a file, rewritten every ``checkpoint_seconds``, on Ctrl-C or SIGTERM, and at a limit.
@@ -113,8 +112,7 @@ def fit(
         default_steps = _DEFAULT_STREAM_STEPS if plan.pool.streams else _DEFAULT_EPOCHS * plan.pool.rounds
         steps = max_steps or (math.inf if max_seconds else default_steps)
         validator = Validation(validation, plan)
-        too_brief = max_seconds is not None and max_seconds < 6 * FIRST_COMPILE_SECONDS
-        loop = Loop(plan, False if compile is None and too_brief else compile, steps)
+        loop = Loop(plan, plan.compile_schedule(compile, steps, max_seconds or math.inf))
         stack.callback(loop.finish)
         total = int(steps) if plan.pool.streams and not max_seconds else None
         callbacks = [callbacks] if callable(callbacks) else callbacks

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchbilevel._batch import ratio
 from torchbilevel._compile.fused import Fused
+from torchbilevel._compile.schedule import NEVER, Switch
 from torchbilevel._errors import DivergenceError
 from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.outer import ROUNDING, Block
@@ -48,14 +50,14 @@ class Residuals(NamedTuple):
 
 
 class Loop:
-    def __init__(self, plan: Plan, compile: bool | None, max_steps: float) -> None:
+    def __init__(self, plan: Plan, compiled_from: dict[torch.Size, Switch]) -> None:
         self.plan, self.pool, self.outer, self.parameters = plan, plan.pool, plan.outer, plan.parameters
         self.automatic = not isinstance(plan.method, PaperMethod)
         # Many parameters are seldom all determined by the data, so their tolerance is on the loss instead.
         self.coarse = self.automatic and not plan.gauss_newton and self.parameters.count > FEW_PARAMETERS
         self.predicts = self.automatic and plan.single.forward
         self.interval = self.pool.rounds * (1 if isinstance(plan.method, Implicit) else _REVIEW_EVERY)
-        self.compiled_from = plan.compile_schedule(compile, max_steps)
+        self.compiled_from = compiled_from
         # Beside one small cell's fused step, the outer step's few dozen scalar operations would take longer.
         counts = self.parameters.count, len(self.pool.cells), self.pool.rounds, plan.processes.count
         self.fuses_outer = plan.gauss_newton and counts == (1, 1, 1, 1)
@@ -108,7 +110,7 @@ class Loop:
         return sums.loss + self.parameters.penalty(alpha), moved, blocks, clock
 
     def _compiles(self, cell: Cell) -> bool:
-        return self.step // self.pool.rounds >= self.compiled_from.get(cell.z.shape, math.inf)
+        return self.step // self.pool.rounds >= self.compiled_from.get(cell.z.shape, NEVER).stencil
 
     def _whole_step(self, *arguments: Any) -> tuple[Any, ...]:
         *inner, alpha, blocks, clock = arguments
@@ -117,13 +119,16 @@ class Loop:
 
     def _step(self, cell: Cell, *outer: Any) -> list[Any]:
         """The cell's sums and, given the ``outer`` step's state, that step's results."""
-        single = self.plan.single
-        step: Callable[..., Any] = self.fused if self._compiles(cell) else single
+        single, retunes = self.plan.single, (cell.age + 1) % _REVIEW_EVERY == 0
+        step: Callable[..., Any] = single
+        if self._compiles(cell):
+            patient = self.step // self.pool.rounds >= self.compiled_from[cell.z.shape].patient
+            step = partial(self.fused, patient=patient, spent=not retunes)
         shift = self.alpha - cell.seen if self.predicts else None
         cell.age, cell.seen = cell.age + 1, self.alpha
         before = cell.warm.inner
         cell.warm, *results = step(cell.warm, cell.z, cell.b, cell.energy, shift, *outer)
-        if cell.age % _REVIEW_EVERY == 0:
+        if retunes:
             retuned = single.inner(single.model, cell.z).retune(before, cell.warm.inner)
             cell.warm = Warm(retuned, cell.warm.adjoints)
         return results

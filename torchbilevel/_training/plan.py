@@ -1,5 +1,6 @@
 """From a model, data and options to the steps and the pool that the loop runs on."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from functools import partial
@@ -9,7 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel._compile.schedule import SMOOTH_STEP_COST, first_compiled_step
+from torchbilevel._compile.schedule import (
+    AT_ONCE,
+    FIRST_COMPILE_SECONDS,
+    SMOOTH_STEP_COST,
+    Switch,
+    first_compiled_step,
+    stencil_seconds,
+)
 from torchbilevel._errors import InputError
 from torchbilevel._operators.kernels import FreeKernel
 from torchbilevel._penalties import ComposedPenalty, Penalty
@@ -204,7 +212,9 @@ class Plan:
         weight = sum((term.weight.mean() for term in self.model._terms(z)), z.new_zeros(()))
         return statistics.metric(kernel(), weight)
 
-    def compile_schedule(self, compile: bool | None, max_steps: float) -> dict[torch.Size, float]:
+    def compile_schedule(
+        self, compile: bool | None, max_steps: float, max_seconds: float
+    ) -> dict[torch.Size, Switch]:
         """For each shape of cell, the epoch from which its step is compiled."""
         # A solver that stops by itself reads values back, and one of fixed length would be unrolled.
         if compile is False or isinstance(self.single.adjoint, Krylov):
@@ -213,7 +223,7 @@ class Plan:
         for cell in self.pool.cells:
             work[cell.z.shape] += cell.warm.inner.u.numel()
         if compile:
-            return dict.fromkeys(work, 0)
+            return dict.fromkeys(work, AT_ONCE)
         proximal = isinstance(self.method._inner(self.model, self._first[0]), PrimalDual)
         epochs = expected = min(max_steps / self.pool.rounds, 1e9)
         if not (self.pool.streams or isinstance(self.method, PaperMethod)):
@@ -221,11 +231,19 @@ class Plan:
         cost = (1 + (self.parameters.count if self.single.forward else 1)) * (
             1 if proximal else SMOOTH_STEP_COST
         )
-        schedule: dict[torch.Size, float] = {}
-        for shape, pixels in work.most_common():
-            start = first_compiled_step(
-                pixels, self.processes.device, cost, int(expected), first=not schedule
-            )
-            if 2 * start < epochs:
-                schedule[shape] = start
+        when = partial(
+            first_compiled_step, device=self.processes.device, cost=cost, expected_steps=int(expected)
+        )
+        # One stencil serves every height and width.
+        shared: Counter[torch.Size] = Counter()
+        for shape, pixels in work.items():
+            shared[shape[:2]] += pixels
+        schedule = {}
+        for rank, (shape, pixels) in enumerate(work.most_common()):
+            stencil, patient = when(shared[shape[:2]]).stencil, when(pixels, first=rank == 0).patient
+            if 2 * patient >= epochs or max_seconds < 6 * FIRST_COMPILE_SECONDS:
+                patient = math.inf
+            if 2 * stencil >= epochs or max_seconds < 6 * stencil_seconds(cost):
+                stencil = math.inf
+            schedule[shape] = Switch(min(stencil, patient), patient)
         return schedule

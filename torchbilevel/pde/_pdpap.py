@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._compile.fused import Fused
-from torchbilevel._compile.schedule import first_compiled_step
+from torchbilevel._compile.schedule import AT_ONCE, NEVER, first_compiled_step
 from torchbilevel._errors import InputError, check_number
 from torchbilevel._linear import sweeps
 from torchbilevel._linear.krylov import Matvec
@@ -152,13 +152,13 @@ def pdpap(
         state = _State(u, w, x, y, directions, lengths)
 
         eager = partial(_step, problem, steps, splitting, relaxation)
-        fused, switch = Fused(eager), 0 if compile and splitting != "none" else max_steps
+        fused, switch = Fused(eager), AT_ONCE if compile and splitting != "none" else NEVER
         if compile is None and splitting != "none":
             certain = max_steps if tolerance == 0 and callback is None else 0
             switch = first_compiled_step(u.numel(), u.device, _STEP_COST, certain)
         next_look = _SHORTEST_PAUSE[splitting]
         for step in range(1, max_steps + 1):
-            state = fused(state) if step > switch else eager(state)
+            state = fused(state, patient=step > switch.patient) if step > switch.stencil else eager(state)
             stopped = callback is not None and bool(callback(step, state.x, state.y))
             last = stopped or step == max_steps
             if step < next_look and not last:

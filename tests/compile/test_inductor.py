@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from torchbilevel._compile import fused, rewrites
+from torchbilevel._compile import complex_writes, inductor
 
 
 def stencil(generator):
@@ -35,19 +35,22 @@ def inputs():
 @pytest.mark.parametrize("seed", range(24))
 def test_rewriting_changes_no_value_shape_or_dtype(seed):
     function = stencil(random.Random(seed))
-    traced, others = fused.trace(function, inputs()), inputs()
+    traced, others = inductor.trace(function, inputs()), inputs()
     for found, expected in zip(traced(*others), function(*others), strict=True):
         torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
 
 
 def test_the_compiler_agrees_on_rewritten_steps_and_reads_nothing_beyond_an_edge():
     functions = [stencil(random.Random(seed)) for seed in (1, 2, 5)]
-    step = fused.Fused(lambda *arguments: [function(*arguments) for function in functions])
-    for _ in range(2):
+
+    def step(*arguments):
+        return [x for function in functions for x in function(*arguments)]
+
+    with torch.no_grad():
+        compiled, _ = inductor.build(step, inputs())
         u, *others = inputs()
         among_nans = torch.full((3, *u.shape), torch.nan)[1].copy_(u)
-        torch.testing.assert_close(step(among_nans, *others), step.step(u, *others), rtol=1e-3, atol=1e-3)
-    assert not step.failed
+        torch.testing.assert_close(compiled(among_nans, *others), step(u, *others), rtol=1e-3, atol=1e-3)
 
 
 def test_derivatives_of_fourier_transforms_are_traced_without_writes_to_a_spectrum():
@@ -60,8 +63,8 @@ def test_derivatives_of_fourier_transforms_are_traced_without_writes_to_a_spectr
         return pulled.detach(), torch.autograd.grad(pulled, v, u)[0]
 
     u = torch.rand(12, 10)
-    traced = fused.trace(function, [torch.rand(12, 10)])
-    assert rewrites.writes_to_complex(make_fx(function)(u).graph) and not rewrites.writes_to_complex(
-        traced.graph
-    )
+    traced = inductor.trace(function, [torch.rand(12, 10)])
+    assert complex_writes.writes_to_complex(
+        make_fx(function)(u).graph
+    ) and not complex_writes.writes_to_complex(traced.graph)
     torch.testing.assert_close(tuple(traced(u)), function(u))

@@ -1,0 +1,99 @@
+// What the generated code is written in. `Real` and `REACH` are defined before this. It needs the vector types of GCC or Clang,
+// and includes no header, because reading one would take longer than all the rest.
+
+#if defined(__AVX512F__)
+#define BYTES 64
+#elif defined(__AVX__)
+#define BYTES 32
+#else
+#define BYTES 16
+#endif
+#define INLINE static inline __attribute__((always_inline))
+
+extern "C" int omp_get_thread_num(), omp_get_num_threads();
+
+typedef __SIZE_TYPE__ size_t;
+typedef Real Vector __attribute__((vector_size(BYTES)));
+typedef Real Unaligned __attribute__((vector_size(BYTES), aligned(sizeof(Real))));
+typedef decltype(Vector{} < Vector{}) Mask;
+typedef decltype(+Mask{}[0]) Index;
+constexpr long LANES = BYTES / sizeof(Real);
+
+INLINE long least(long a, long b) { return a < b ? a : b; }
+INLINE long within(long i, long size) { return i < 0 ? 0 : least(i, size - 1); }
+INLINE long in_whole_vectors(long count) { return (count + LANES - 1) / LANES * LANES; }
+INLINE Vector spread(Real x) { return x - Vector{}; }
+
+INLINE Vector load(const Real* from) { return *(const Unaligned*)from; }
+INLINE void store(Real* to, Vector x) { *(Unaligned*)to = x; }
+
+INLINE void copy(Real* to, const Real* from, long count) { __builtin_memcpy(to, from, count * sizeof(Real)); }
+
+// The processor's own prefetcher loses track of a dozen images at once. This asks for the line a page ahead, for the
+// outer caches: a quarter faster than no prefetch, or than one into the first cache.
+INLINE void prefetch(const Real* here) { __builtin_prefetch((const void*)((size_t)here + 4096), 0, 1); }
+
+// The row itself if its neighbours in memory can serve as its margins, and otherwise a copy in a scratch row.
+static __attribute__((noinline)) const Real* with_margins(
+    const Real* row, long width, const Real* memory, long size, Real* spare, long pitch) {
+    if (row - memory >= REACH && row - memory + pitch - REACH <= size) return row;
+    copy(spare, row, width);
+    return spare;
+}
+
+// Which of the columns from j on are among the `count` that start at `first`.
+INLINE Mask inside(long j, long first, long count) {
+    static const Index lanes[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    Mask columns;
+    __builtin_memcpy(&columns, lanes, BYTES);
+    columns += Index(j);
+    return (columns >= Index(first)) & (columns < Index(first + count));
+}
+
+INLINE Real total(Vector x) {
+    double sum = 0;
+    for (long i = 0; i < LANES; i++) sum += x[i];
+    return sum;
+}
+
+INLINE float root(float x) { return __builtin_sqrtf(x); }
+INLINE double root(double x) { return __builtin_sqrt(x); }
+INLINE Vector root(Vector x) {
+    Vector y;
+#pragma omp simd simdlen(LANES)
+    for (long i = 0; i < LANES; i++) y[i] = root(x[i]);
+    return y;
+}
+
+INLINE Vector magnitude(Vector x) { return (Vector)((Mask)x & ~(Mask)(-Vector{})); }
+template <class T> INLINE T magnitude(T x) { return __builtin_fabs(x); }
+
+// Like PyTorch's, these pass a NaN on.
+template <class T> INLINE T maximum(T a, T b) { return a != a ? a : a > b ? a : b; }
+template <class T> INLINE T minimum(T a, T b) { return a != a ? a : a < b ? a : b; }
+template <class T> INLINE T positive_part(T x) { return x < 0 ? T{} : x; }
+
+template <class T> INLINE T sign(T x) { return x > 0 ? T{} + 1 : x < 0 ? T{} - 1 : T{}; }
+template <class T> INLINE T interpolate(T a, T b, T w) { return 2 * magnitude(w) < 1 ? a + w * (b - a) : b - (1 - w) * (b - a); }
+template <class T> INLINE T finite(T x, T nan, T high, T low) { return x != x ? nan : x - x == 0 ? x : x > 0 ? high : low; }
+
+// Where this thread's share of so many rows begins, or the next thread's.
+INLINE long share(long rows, long next) { return rows * (omp_get_thread_num() + next) / omp_get_num_threads(); }
+
+// Other threads read the first and the last rows of this one's. Their new values wait here until all have finished.
+template <long HALO> struct Edges {
+    Real* spare;
+    long pitch, width, begin, end;
+    Real* homes[2 * HALO] = {};
+
+    __attribute__((noinline)) Real* divert(Real* home, long row) {
+        if (row - begin >= HALO && end - row > HALO) return home;
+        const long slot = row - begin < HALO ? row - begin : HALO + end - row - 1;
+        homes[slot] = home;
+        return spare + slot * pitch;
+    }
+    __attribute__((noinline)) void write() {
+        for (long slot = 0; slot < 2 * HALO; slot++)
+            if (homes[slot]) copy(homes[slot], spare + slot * pitch, width);
+    }
+};
