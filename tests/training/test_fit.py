@@ -284,6 +284,16 @@ def test_running_out_of_steps_warns_and_is_not_converged():
     assert [record.step for record in result.history] == list(range(1, 14))
 
 
+def test_a_fit_at_rest_on_a_kink_says_that_it_stalled():
+    model, (z, b) = tb.TVDenoising().double(), noisy_pair(16)
+    with pytest.warns(tb.ConvergenceWarning, match="stalled at step"):
+        result = tb.fit(model, (z, b), loss=nn.functional.l1_loss, tolerance=1e-5)
+    assert result.status == "stalled" and not result.converged and result.steps < 2000
+    found = model.weight.item()
+    losses = [(tb.TVDenoising(found * x).double()(z) - b).abs().mean().item() for x in (0.99, 1, 1.01)]
+    assert losses[1] == min(losses)
+
+
 def test_a_start_on_the_plateau_is_not_mistaken_for_an_optimum():
     model, (z, b) = tb.TVDenoising(100.0), noisy_pair(17, 19)
     with warnings.catch_warnings(action="ignore", category=tb.ConvergenceWarning):

@@ -69,7 +69,11 @@ class Loop:
 
     def _begin(self) -> None:
         self.alpha = self.parameters.read()
-        self.blocks = self.outer.start(self.alpha, gain=0.3**self.restarts)
+        # A lone parameter has far to go and nothing to ring with, so its gain starts where it would soon rise to.
+        # A stream's gain is never adapted.
+        lone = self.plan.gauss_newton and self.parameters.count == 1 and not self.pool.streams
+        gain = self.outer.rules[0].most_gain if lone else 1.0
+        self.blocks = self.outer.start(self.alpha, gain=gain * 0.3**self.restarts)
         self.clock = self.alpha.new_zeros(())
         self.sums, self.loss = self.plan.empty, self.clock
         self.reviewed_loss = self.clock + math.inf
