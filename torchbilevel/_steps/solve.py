@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -79,6 +80,14 @@ def with_gradient(u: Tensor, pull: Callable[[Tensor], list[Tensor]], inputs: lis
     return _Implicit.apply(u, pull, *inputs)
 
 
+def _at_any_size(steps: dict[torch.Size, int], shape: torch.Size) -> int:
+    """The work on all shapes that would share a stencil with ``shape``, in steps on that one."""
+    return (
+        sum(count * other.numel() for other, count in steps.items() if other[:2] == shape[:2])
+        // shape.numel()
+    )
+
+
 class Solver:
     """Restores batches with ``model``. One that is kept for many batches compiles its step once that pays."""
 
@@ -140,23 +149,22 @@ class Solver:
         z = z.detach()
         start = scheme.start(self.model.initial(z).detach().clone())
         cost = 1 if isinstance(scheme, PrimalDual) else SMOOTH_STEP_COST
-        switch = first_compiled_step(
-            start.u.numel(), z.device, cost, self._expected.get(z.shape, _TYPICAL_STEPS)
-        )
-
+        when = partial(first_compiled_step, start.u.numel(), z.device, cost)
+        stencil = when(max(_TYPICAL_STEPS, _at_any_size(self._expected, z.shape))).stencil
+        patient = when(self._expected.get(z.shape, _TYPICAL_STEPS)).patient
         least_size = 1e-2 * norm(start.u)
 
         def advance(state: State) -> State:
             taken = self._steps_taken[z.shape] = self._steps_taken.get(z.shape, 0) + _CHECK_EVERY
+            compiles = _at_any_size(self._steps_taken, z.shape) > stencil
             for k in range(_CHECK_EVERY):
-                before = state
-                if taken > switch.stencil:
-                    # The first state is compared with the last, and so is the last but one.
-                    state = self._fused(
-                        state, z, patient=taken > switch.patient, spent=0 < k < _CHECK_EVERY - 1
-                    )
-                else:
-                    state = scheme.step(state)[0]
+                # The first state is compared with the last, and so is the last but one.
+                before, spent = state, 0 < k < _CHECK_EVERY - 1
+                state = (
+                    self._fused(state, z, patient=taken > patient, spent=spent)
+                    if compiles
+                    else scheme.step(state)[0]
+                )
             return scheme.retune(before, state)
 
         def error(before: State, state: State) -> Tensor:

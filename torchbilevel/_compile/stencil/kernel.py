@@ -3,6 +3,7 @@
 import ctypes
 import os
 import platform
+import shlex
 import subprocess
 import tempfile
 from collections.abc import Callable, Sequence
@@ -24,10 +25,19 @@ _FLAGS = "-std=c++17 -O2 -march=native -fno-math-errno -ffp-contract=fast -fopen
 
 @cache
 def _built(text: str) -> Callable[..., None]:
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         library = str(Path(folder) / "step.so")
-        command = [os.environ.get("CXX", "g++"), *_FLAGS.split(), "-x", "c++", "-", "-o", library]
-        done = subprocess.run(command, input=text, capture_output=True, text=True, check=False)
+        command = [
+            *shlex.split(os.environ.get("CXX") or "g++"),
+            *_FLAGS.split(),
+            "-x",
+            "c++",
+            "-",
+            "-o",
+            library,
+        ]
+        # In a session of its own, so that a Ctrl-C which the fit handles does not pass for a failed build.
+        done = subprocess.run(command, input=text, capture_output=True, text=True, start_new_session=True)
         if done.returncode:
             raise Unsupported(f"{command[0]} failed: {done.stderr}")
         try:
@@ -43,7 +53,7 @@ def build(
 ) -> tuple[Callable[..., list[Any]], list[Any]]:
     """``function``, for contiguous inputs of these shapes and types; and what it returns for these ones."""
     tensors = [x for x in inputs if isinstance(x, Tensor)]
-    # On Linux the compiler's OpenMP is PyTorch's, so the two share their threads.
+    # On Linux the built code finds PyTorch's OpenMP library, so the two share their threads.
     if (
         platform.system() != "Linux"
         or not all(x.is_cpu for x in tensors)
