@@ -77,7 +77,7 @@ def run_ours(make, pairs, error, compile):
     if index is None:
         raise SystemExit(f"torchbilevel ended {curve[-1][1]:.1%} off: {result}")
     note = f"step {index + 1}; {result.status} at step {result.steps}, {total - compiling:.3g} s"
-    return curve, index, note + (f"; compiling took {compiling:.0f} s more" if compile else "")
+    return curve, index, note + (f"; compiling took {compiling:.2g} s more" if compile else "")
 
 
 def error_from(optimum):

@@ -68,6 +68,7 @@ OPERATIONS = [
     lambda x, y, generator: x - y * (x * y).mean((1, 2, 3), keepdim=True),
     lambda x, y, generator: x + y.sum(1, keepdim=True),
     lambda x, y, generator: x + y[..., 1:, 2:].mean(),
+    lambda x, y, generator: torch.cat([x[..., :1], y[..., :-1]], -1).diff(dim=-2, prepend=y[..., :1, :]),
     lambda x, y, generator: assigned(x, y),
 ]
 

@@ -158,6 +158,10 @@ class Recorder(Watcher):
             raise Unsupported(f"{name}, with its result elsewhere or in another order")
         if name in REDUCTIONS:
             return self._reduced(name, arguments, result)
+        if name == "cat" and self._on_images(result):
+            return self._side_by_side(
+                arguments["tensors"], arguments["dim"] % result.ndim - result.ndim, result
+            )
         if name in ("cat", "stack"):
             return self._joined(arguments["tensors"], arguments["dim"], result, name == "stack")
         if name in ("constant_pad_nd", "slice_backward"):
@@ -221,6 +225,16 @@ class Recorder(Watcher):
             buffer.fill("{0}", view, part=buffer.whole().narrow(dim, start, view.shape[dim]))
             start += view.shape[dim]
         return buffer
+
+    def _side_by_side(self, pieces: Sequence[Tensor], dim: int, result: Tensor) -> Image:
+        if dim < -2 or result.dtype != self.planes.real:
+            raise Unsupported("images joined along anything but rows and columns")
+        whole, start = self.planes.image(0, four_dimensional(result.shape)), 0
+        for piece in (x for x in pieces if x.numel()):
+            part = self.planes.image(self._read(piece), four_dimensional(piece.shape))
+            whole = self.planes.placed(part, start * (dim == -2), start * (dim == -1), whole)
+            start += piece.shape[dim]
+        return whole
 
     def _padded(self, arguments: dict[str, Any], result: Tensor) -> Image:
         if "pad" in arguments:
