@@ -12,6 +12,7 @@ from torchbilevel._batch import ratio
 from torchbilevel._compile.fused import Fused
 from torchbilevel._compile.schedule import NEVER, Switch
 from torchbilevel._errors import DivergenceError
+from torchbilevel._steps.adjoint import Linearised
 from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.outer import ROUNDING, Block
 from torchbilevel._steps.parameters import FEW_PARAMETERS
@@ -70,8 +71,9 @@ class Loop:
     def _begin(self) -> None:
         self.alpha = self.parameters.read()
         # A lone parameter has far to go and nothing to ring with, so its gain starts where it would soon rise to.
-        # A stream's gain is never adapted.
-        lone = self.plan.gauss_newton and self.parameters.count == 1 and not self.pool.streams
+        # Not so if p lags, as under a linear solver's sweeps, or in a stream, whose gain is never adapted.
+        prompt = isinstance(self.plan.single.adjoint, Linearised) and not self.pool.streams
+        lone = prompt and self.plan.gauss_newton and self.parameters.count == 1
         gain = self.outer.rules[0].most_gain if lone else 1.0
         self.blocks = self.outer.start(self.alpha, gain=gain * 0.3**self.restarts)
         self.clock = self.alpha.new_zeros(())
