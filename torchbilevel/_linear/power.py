@@ -17,9 +17,9 @@ def probe_like(x: Tensor, seed: int = 0) -> Tensor:
 
 def power_iteration(matvec: Callable[[Tensor], Tensor], vector: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """Each image's largest eigenvalue (in size, from below) of a symmetric map, and its unit vector."""
-    vector = ratio(vector, norm(vector))
     for _ in range(steps):
-        product = matvec(vector)
+        # Scaled afterwards, so that a compiled step can take the product in its first pass.
+        product, length = matvec(vector), norm(vector)
         value = norm(product)
-        vector = ratio(product, value, vector)
-    return value, vector
+        vector = ratio(product, value, ratio(vector, length))
+    return ratio(value, length), vector

@@ -1,6 +1,5 @@
 """A graph as one C++ function: sweeps over the images, and between them loops over single numbers."""
 
-from collections.abc import Iterable
 from importlib.resources import files
 
 from torchbilevel._compile.stencil.graph import (
@@ -94,26 +93,21 @@ class Source:
         return batch, 1 if self.graph.coupled else channels, height, width
 
     def _pipelines(self, sinks: list[Sink]) -> list[Pipeline]:
-        """A plane is computed in the first sweep that needs it, and kept in memory if a later one does too."""
+        """A plane is computed in the first sweep that can, and kept in memory if a later one reads it."""
         count = 1 + max(sink.plane.after for sink in sinks)
         written = [[sink for sink in sinks if sink.plane.after == k] for k in range(count)]
-        home: dict[Plane, int] = {}
         kept: dict[Plane, Plane] = {}
-
-        def visit(planes: Iterable[Plane], sweep: int) -> None:
-            for plane in planes:
-                if plane not in home or (plane.cheap and home[plane] < sweep):
-                    home[plane] = sweep
-                    visit((read.plane for read in plane.reads), sweep)
-                elif home[plane] < sweep and plane not in kept:
+        free: set[Plane] = set()
+        for reader in (x for x in self._needed if isinstance(x, Plane)):
+            if reader.cheap and all(read.plane in free for read in reader.reads):
+                free.add(reader)
+            for plane, _, _ in reader.reads:
+                if plane.after < reader.after and plane not in free and plane not in kept:
                     self.allocated.append(buffer := Buffer(self.grid, self.graph.real))
                     view = buffer.whole().expand(self.grid)
-                    written[home[plane]].append(Sink(plane, view))
+                    written[plane.after].append(Sink(plane, view))
                     kept[plane] = Plane(view=view, boolean=plane.boolean, cheap=True)
-
-        for k in range(count):
-            visit([sink.plane for sink in written[k]], k)
-        return [Pipeline(written[k], {p: x for p, x in kept.items() if home[p] < k}) for k in range(count)]
+        return [Pipeline(written[k], {p: x for p, x in kept.items() if p.after < k}) for k in range(count)]
 
     def _can_replace(self, new: Buffer, old: Buffer, pipelines: list[Pipeline]) -> bool:
         # An image that several samples or channels share is read by several threads throughout.
