@@ -52,7 +52,7 @@ def alpha(model):
 def trace(model, pair, method, seconds, optimum, solution):
     """CPU seconds and the relative errors in α and in the inner iterate, at geometrically spaced steps."""
     rows, iterate, start = [], None, None
-    # The default stops by itself, or at a limit that it should never need.
+    # The default is bounded by steps, not by time.
     seconds, most_steps = (float("inf"), 1500) if isinstance(method, tb.Automatic) else (seconds, 10**9)
 
     def loss(u, b):
