@@ -158,3 +158,16 @@ def test_a_step_that_is_no_stencil_waits_for_its_own_turn_to_compile(monkeypatch
     monkeypatch.setattr(inductor, "build", lambda *arguments: pytest.fail("compiled"))
     step, u = fused.Fused(torch.fft.fft), torch.rand(4, 4)
     assert all(torch.equal(step(u, patient=False), torch.fft.fft(u)) for _ in range(2))
+
+
+@pytest.mark.parametrize("backend", ["stencil"], indirect=True)
+def test_a_photograph_compiles_by_default_and_resumes_to_the_very_same_weight(backend, tmp_path, monkeypatch):
+    data, builds, build = [x.float().repeat(1, 1, 12, 12) for x in noisy_pair(64)], [], kernel.build
+    monkeypatch.setattr(kernel, "build", lambda *arguments: builds.append(None) or build(*arguments))
+    unbroken, resumed, options = tb.TVDenoising(), tb.TVDenoising(), {"checkpoint": tmp_path / "checkpoint"}
+    assert tb.fit(unbroken, data).converged and len(builds) == 1
+    with pytest.warns(tb.ConvergenceWarning):
+        tb.fit(resumed, data, max_steps=13, **options)
+    assert tb.fit(resumed, data, resume=True, **options).converged and torch.equal(
+        resumed.weight, unbroken.weight
+    )

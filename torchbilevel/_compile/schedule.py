@@ -8,6 +8,7 @@ import torch
 # All are rough, and only their ratio to the work ahead matters (two cores, empty compile cache).
 FIRST_COMPILE_SECONDS = 20.0
 NEXT_COMPILE_SECONDS = 6.0
+_STENCIL_SECONDS = 0.5
 #: A step through autograd, in primal-dual steps of TV.
 SMOOTH_STEP_COST = 3
 _SAVED_SECONDS_PER_STEP = 1.5e-4
@@ -24,10 +25,6 @@ class Switch(NamedTuple):
 AT_ONCE, NEVER = Switch(0, 0), Switch(math.inf, math.inf)
 
 
-def stencil_seconds(cost: float) -> float:
-    return 0.5 * cost
-
-
 def first_compiled_step(
     pixels: int, device: torch.device, cost: float, expected_steps: int = 0, first: bool = True
 ) -> Switch:
@@ -39,5 +36,5 @@ def first_compiled_step(
     per_pixel = _SAVED_SECONDS_PER_PIXEL if device.type == "cpu" else _SAVED_SECONDS_PER_PIXEL / 50
     saved = cost * (_SAVED_SECONDS_PER_STEP + per_pixel * pixels)
     general = FIRST_COMPILE_SECONDS if first else NEXT_COMPILE_SECONDS
-    stencil = min(general, stencil_seconds(cost)) if device.type == "cpu" else general
+    stencil = min(general, cost * _STENCIL_SECONDS) if device.type == "cpu" else general
     return Switch(*(0 if expected_steps * saved > x else int(x / saved) for x in (stencil, general)))

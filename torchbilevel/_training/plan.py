@@ -16,7 +16,6 @@ from torchbilevel._compile.schedule import (
     SMOOTH_STEP_COST,
     Switch,
     first_compiled_step,
-    stencil_seconds,
 )
 from torchbilevel._errors import InputError
 from torchbilevel._operators.kernels import FreeKernel
@@ -231,19 +230,17 @@ class Plan:
         cost = (1 + (self.parameters.count if self.single.forward else 1)) * (
             1 if proximal else SMOOTH_STEP_COST
         )
-        when = partial(
-            first_compiled_step, device=self.processes.device, cost=cost, expected_steps=int(expected)
-        )
+        when = partial(first_compiled_step, device=self.processes.device, cost=cost)
         # One stencil serves every height and width.
         shared: Counter[torch.Size] = Counter()
         for shape, pixels in work.items():
             shared[shape[:2]] += pixels
         schedule = {}
         for rank, (shape, pixels) in enumerate(work.most_common()):
-            stencil, patient = when(shared[shape[:2]]).stencil, when(pixels, first=rank == 0).patient
+            # Whatever the limits, so that a run which is resumed with higher ones rounds like an unbroken one.
+            stencil = when(shared[shape[:2]], expected_steps=_TYPICAL_EPOCHS[proximal]).stencil
+            patient = when(pixels, expected_steps=int(expected), first=rank == 0).patient
             if 2 * patient >= epochs or max_seconds < 6 * FIRST_COMPILE_SECONDS:
                 patient = math.inf
-            if 2 * stencil >= epochs or max_seconds < 6 * stencil_seconds(cost):
-                stencil = math.inf
             schedule[shape] = Switch(min(stencil, patient), patient)
         return schedule

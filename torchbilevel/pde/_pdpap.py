@@ -131,7 +131,7 @@ def pdpap(
         splitting: "jacobi", "gauss-seidel", "quasi-cg", or "none" for a sparse direct solve at every step.
         relaxation: r of Example 4.11, which shortens each sweep by the factor 1 + r.
         tolerance: on the relative residual of the optimality conditions; 0 takes all ``max_steps``.
-        compile: whether to fuse the step with ``torch.compile``; by default, once the run is long enough
+        compile: whether to compile the step; by default, once the run is long enough
             to repay it. The direct solve is never compiled.
         callback: called as ``callback(step, x, y)`` after every step; returning True ends the run.
     """

@@ -27,15 +27,8 @@ _FLAGS = "-std=c++17 -O2 -march=native -fno-math-errno -ffp-contract=fast -fopen
 def _built(text: str) -> Callable[..., None]:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         library = str(Path(folder) / "step.so")
-        command = [
-            *shlex.split(os.environ.get("CXX") or "g++"),
-            *_FLAGS.split(),
-            "-x",
-            "c++",
-            "-",
-            "-o",
-            library,
-        ]
+        compiler = shlex.split(os.environ.get("CXX") or "g++")
+        command = [*compiler, *_FLAGS.split(), "-xc++", "-", "-o", library]
         # In a session of its own, so that a Ctrl-C which the fit handles does not pass for a failed build.
         done = subprocess.run(command, input=text, capture_output=True, text=True, start_new_session=True)
         if done.returncode:
