@@ -171,3 +171,10 @@ def test_a_photograph_compiles_by_default_and_resumes_to_the_very_same_weight(ba
     assert tb.fit(resumed, data, resume=True, **options).converged and torch.equal(
         resumed.weight, unbroken.weight
     )
+
+
+def test_a_users_own_compile_passes_over_the_solver():
+    model, z, graphs = tb.TVDenoising(0.05), noisy_pair(12)[0].float(), []
+    network = torch.compile(lambda x: model(2 * x), backend=lambda graph, _: graphs.append(graph) or graph)
+    with torch.no_grad():
+        assert torch.equal(network(z), model(2 * z)) and len(graphs) == 1

@@ -38,11 +38,10 @@ class InnerProblem(nn.Module):
         ``tolerance`` bounds the optimality residual, relative to the image (default: 1e-5 in float32, 1e-10 in
         float64). Running out of steps gives a :class:`ConvergenceWarning`.
         """
-        # The one import against the grain: the solver is built from steps, and steps need this class.
-        from torchbilevel._steps.solve import Solver
-
-        restored = Solver(self, tolerance, max_steps)(as_batch(measured, "measured"))
-        return like_input(restored, measured.ndim)
+        # Inside a network that the user compiles: the solve is a loop of unknown length, and compiles its own step.
+        # Not as a decorator, which would import PyTorch's compiler along with this package.
+        restore = torch.compiler.disable(_restored) if torch.compiler.is_compiling() else _restored
+        return restore(self, measured, tolerance, max_steps)
 
     def gradient(self, u: Tensor, z: Tensor) -> Tensor:
         """∇ᵤ energy. An override must itself be differentiable."""
@@ -112,3 +111,11 @@ class InnerProblem(nn.Module):
             if name in vars(owner) or "energy" in vars(owner):
                 return name in vars(owner) and owner is not InnerProblem and "energy" not in vars(self)
         return False
+
+
+def _restored(model: InnerProblem, measured: Tensor, tolerance: float | None, max_steps: int) -> Tensor:
+    # The one import against the grain: the solver is built from steps, and steps need the class above.
+    from torchbilevel._steps.solve import Solver
+
+    restored = Solver(model, tolerance, max_steps)(as_batch(measured, "measured"))
+    return like_input(restored, measured.ndim)
