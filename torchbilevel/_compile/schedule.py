@@ -1,6 +1,7 @@
 """When compiling repays its time."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,11 @@ class Switch(NamedTuple):
 
 
 AT_ONCE, NEVER = Switch(0, 0), Switch(math.inf, math.inf)
+
+
+def sharing_a_stencil(shapes: Iterable[torch.Size], shape: torch.Size) -> list[torch.Size]:
+    """Those ``shapes`` that one build serves along with ``shape``: it takes any height and width."""
+    return [other for other in shapes if other[:2] == shape[:2]]
 
 
 def first_compiled_step(

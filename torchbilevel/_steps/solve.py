@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbilevel._batch import norm, ratio
 from torchbilevel._compile.fused import Fused
-from torchbilevel._compile.schedule import SMOOTH_STEP_COST, first_compiled_step
+from torchbilevel._compile.schedule import SMOOTH_STEP_COST, first_compiled_step, sharing_a_stencil
 from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel._heap import keep_freed_memory
 from torchbilevel._linear.krylov import cg
@@ -82,10 +82,7 @@ def with_gradient(u: Tensor, pull: Callable[[Tensor], list[Tensor]], inputs: lis
 
 def _at_any_size(steps: dict[torch.Size, int], shape: torch.Size) -> int:
     """The work on all shapes that would share a stencil with ``shape``, in steps on that one."""
-    return (
-        sum(count * other.numel() for other, count in steps.items() if other[:2] == shape[:2])
-        // shape.numel()
-    )
+    return sum(steps[other] * other.numel() for other in sharing_a_stencil(steps, shape)) // shape.numel()
 
 
 class Solver:

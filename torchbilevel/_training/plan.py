@@ -16,6 +16,7 @@ from torchbilevel._compile.schedule import (
     SMOOTH_STEP_COST,
     Switch,
     first_compiled_step,
+    sharing_a_stencil,
 )
 from torchbilevel._errors import InputError
 from torchbilevel._operators.kernels import FreeKernel
@@ -231,14 +232,11 @@ class Plan:
             1 if proximal else SMOOTH_STEP_COST
         )
         when = partial(first_compiled_step, device=self.processes.device, cost=cost)
-        # One stencil serves every height and width.
-        shared: Counter[torch.Size] = Counter()
-        for shape, pixels in work.items():
-            shared[shape[:2]] += pixels
         schedule = {}
         for rank, (shape, pixels) in enumerate(work.most_common()):
+            shared = sum(work[other] for other in sharing_a_stencil(work, shape))
             # Whatever the limits, so that a run which is resumed with higher ones rounds like an unbroken one.
-            stencil = when(shared[shape[:2]], expected_steps=_TYPICAL_EPOCHS[proximal]).stencil
+            stencil = when(shared, expected_steps=_TYPICAL_EPOCHS[proximal]).stencil
             patient = when(pixels, expected_steps=int(expected), first=rank == 0).patient
             if 2 * patient >= epochs or max_seconds < 6 * FIRST_COMPILE_SECONDS:
                 patient = math.inf

@@ -145,8 +145,8 @@ class Recorder(Watcher):
         held = self._held.get(_memory(x))
         if isinstance(held, Image) and isinstance(value, Image) and (crop := corner(held.shape, *_layout(x))):
             return self.planes.placed(value, *crop, held)
-        own = isinstance(held, Buffer) and held.loops and isinstance(value, Buffer)
-        if own and isinstance(held, Buffer) and held.shape == x.shape and x.is_contiguous():
+        whole = isinstance(held, Buffer) and held.loops and held.shape == x.shape and x.is_contiguous()
+        if whole and isinstance(value, Buffer):
             return value
         raise Unsupported("a change in place")
 
