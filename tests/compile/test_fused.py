@@ -1,3 +1,4 @@
+import math
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from torchbilevel._compile import fused, inductor, schedule
 from torchbilevel._compile.stencil import kernel
 from torchbilevel._compile.stencil.graph import Unsupported
 from torchbilevel._steps import solve
+from torchbilevel._training.plan import Plan
 
 
 @pytest.fixture(autouse=True)
@@ -178,3 +180,15 @@ def test_a_users_own_compile_passes_over_the_solver():
     network = torch.compile(lambda x: model(2 * x), backend=lambda graph, _: graphs.append(graph) or graph)
     with torch.no_grad():
         assert torch.equal(network(z), model(2 * z)) and len(graphs) == 1
+
+
+def test_a_second_size_is_not_priced_as_a_later_compile_if_there_is_no_first(monkeypatch):
+    found, original = [], Plan.compile_schedule
+    monkeypatch.setattr(Plan, "compile_schedule", lambda *given: found.append(original(*given)) or {})
+    # Long enough to repay a later compile, and not a first one.
+    cpu = torch.device("cpu")
+    first, later = (schedule.first_compiled_step(12**2, cpu, 2, first=x).patient for x in (True, False))
+    tb.fit(
+        tb.TVDenoising(), [noisy_pair(12), noisy_pair(11)], max_steps=first + later, callbacks=lambda _: True
+    )
+    assert [switch.patient for switch in found[0].values()] == [math.inf] * 2

@@ -232,12 +232,13 @@ class Plan:
             1 if proximal else SMOOTH_STEP_COST
         )
         when = partial(first_compiled_step, device=self.processes.device, cost=cost)
-        schedule = {}
-        for rank, (shape, pixels) in enumerate(work.most_common()):
+        schedule: dict[torch.Size, Switch] = {}
+        for shape, pixels in work.most_common():
             shared = sum(work[other] for other in sharing_a_stencil(work, shape))
             # Whatever the limits, so that a run which is resumed with higher ones rounds like an unbroken one.
             stencil = when(shared, expected_steps=_TYPICAL_EPOCHS[proximal]).stencil
-            patient = when(pixels, expected_steps=int(expected), first=rank == 0).patient
+            first = all(switch.patient == math.inf for switch in schedule.values())
+            patient = when(pixels, expected_steps=int(expected), first=first).patient
             if 2 * patient >= epochs or max_seconds < 6 * FIRST_COMPILE_SECONDS:
                 patient = math.inf
             schedule[shape] = Switch(min(stencil, patient), patient)
