@@ -1,18 +1,26 @@
 """The names of ``torchbilevel``. Each is a promise, so there are as few as will do."""
 
-from torchbilevel._errors import ConvergenceWarning, DivergenceError, FileFormatError, InputError
+from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, FileFormatError, InputError
+from torchbilevel._functionals.penalties import (
+    Box,
+    NonNegative,
+    NonNegativeL1,
+    Penalty,
+    Simplex,
+    SumPenalty,
+    TVPenalty,
+)
+from torchbilevel._functionals.potentials import Potential
+from torchbilevel._functionals.split import Split, Term
+from torchbilevel._io.saving import load, save
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.filters import FilterBank
+from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
+from torchbilevel._models.variational import Deconvolution, SmoothL1, TVDenoising, VariationalModel
 from torchbilevel._operators.blur import Blur
 from torchbilevel._operators.generic import LinearOperator
 from torchbilevel._operators.kernels import FreeKernel, RingKernel
 from torchbilevel._operators.sampling import Downsample, FourierSampling, Mask
-from torchbilevel._penalties import Box, NonNegative, NonNegativeL1, Penalty, Simplex, SumPenalty, TVPenalty
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.filters import FilterBank
-from torchbilevel._problems.potentials import Potential
-from torchbilevel._problems.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
-from torchbilevel._problems.split import Split, Term
-from torchbilevel._problems.variational import Deconvolution, SmoothL1, TVDenoising, VariationalModel
-from torchbilevel._saving import load, save
 from torchbilevel._steps.methods import AID, FEFB, FIFB, Automatic, Implicit
 from torchbilevel._training.fit import fit
 from torchbilevel._training.layer import SingleLoop

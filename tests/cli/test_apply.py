@@ -8,8 +8,8 @@ from PIL import Image
 
 import torchbilevel as tb
 from torchbilevel._cli import restorer
-from torchbilevel.data._files import read_raster, write_raster
-from torchbilevel.data._raster import Raster
+from torchbilevel._io.image_files import read_raster, write_raster
+from torchbilevel._io.raster import Raster
 
 pytestmark = pytest.mark.usefixtures("folders")
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import torchbilevel as tb
-from torchbilevel._storage import read_file
+from torchbilevel._io.storage import read_file
 
 pytestmark = pytest.mark.usefixtures("folders")
 LEARN = "learn denoise --images clean --hold-out 0"

@@ -7,7 +7,7 @@ import pytest
 import torch
 from PIL import Image
 
-from torchbilevel._errors import FileFormatError, InputError
+from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel.data import ImageFolder, PairedFolder, Samples, _datasets, write_image
 
 

@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage, signal
 from torch.utils.data import DataLoader
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel.data import Degraded, GaussianNoise, ImpulseNoise, KernelBlur, PoissonNoise
 
 FLAT = torch.full((3, 1, 200, 200), 0.25)

@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 import torch
 
-from torchbilevel._errors import FileFormatError, InputError
+from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel.data import Kodak, _kodak, write_image
 
 

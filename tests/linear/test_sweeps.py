@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+from torchbilevel._linear.differences import Gradient
 from torchbilevel._linear.sweeps import gauss_seidel, jacobi, over_relax, quasi_cg
-from torchbilevel._operators.differences import Gradient
 
 H, W = 4, 5
 

@@ -7,8 +7,8 @@ from scipy import ndimage, signal
 from torch import nn
 
 import torchbilevel as tb
+from torchbilevel._linear.differences import BOUNDARIES, Gradient, Hessian, fourier_bound
 from torchbilevel._operators.blur import convolve, fourier_multiply
-from torchbilevel._operators.differences import BOUNDARIES, Gradient, Hessian, fourier_bound
 
 sizes = pytest.mark.parametrize("size", [(8, 12), (9, 15), (9, 12)])
 

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel.pde import PDE, Diffusion, experiments
 
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from scipy.optimize import minimize
 
-from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
+from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel.pde import PDE, Problem, experiments, pdpap
 from torchbilevel.primaldual import Accelerated, Constant, L1Norm, LinearRate, MoreauYosida, Quadratic, Term
 

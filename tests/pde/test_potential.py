@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel.pde import Potential, experiments
 from torchbilevel.primaldual import Accelerated, LinearRate, nl_pdhgm
 

@@ -6,7 +6,7 @@ from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 from torch.autograd.function import once_differentiable
 
-from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
+from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel.primaldual import (
     Accelerated,
     Constant,

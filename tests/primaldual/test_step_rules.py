@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel.primaldual import Accelerated, Constant, LinearRate
 
 

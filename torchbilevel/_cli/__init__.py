@@ -9,7 +9,7 @@ from importlib import import_module
 from torchbilevel._cli.arguments import parse
 from torchbilevel._cli.console import complain, is_leader
 from torchbilevel._cli.threads import spin_less_if_busy
-from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
+from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

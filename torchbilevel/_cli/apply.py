@@ -11,8 +11,8 @@ from torchbilevel._cli.console import say
 from torchbilevel._cli.folder import make_writable, open_model
 from torchbilevel._cli.group import open_device
 from torchbilevel._cli.restorer import Restorer
-from torchbilevel._errors import InputError
-from torchbilevel.data._files import check_format, read_raster, write_raster
+from torchbilevel._core.errors import InputError
+from torchbilevel._io.image_files import check_format, read_raster, write_raster
 from torchbilevel.data._folders import list_images
 
 

@@ -19,9 +19,9 @@ from torchbilevel._cli.sources import (
     open_pairs,
     reserved_samples,
 )
-from torchbilevel._errors import FileFormatError, InputError
+from torchbilevel._core.errors import FileFormatError, InputError
+from torchbilevel._models.variational import Deconvolution
 from torchbilevel._operators.blur import Blur
-from torchbilevel._problems.variational import Deconvolution
 
 
 def _simulation(options: Namespace, model: nn.Module) -> Simulation:

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchbilevel import _drawing
-from torchbilevel._atomic import atomic_write
 from torchbilevel._cli.job import Job
 from torchbilevel._cli.sources import Example
-from torchbilevel._problems.filters import FilterBank
-from torchbilevel._problems.variational import Deconvolution
+from torchbilevel._io.atomic import atomic_write
+from torchbilevel._models.filters import FilterBank
+from torchbilevel._models.variational import Deconvolution
 from torchbilevel._training.result import Result
+from torchbilevel.plots import _drawing
 
 _DPI = 100
 # About a panel's size in pixels. Shrinking a larger image to fit would average its noise away.

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from torchbilevel import __version__
-from torchbilevel._atomic import atomic_write
 from torchbilevel._cli.scores import to_json
-from torchbilevel._errors import FileFormatError, InputError
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._saving import load
-from torchbilevel._storage import check_version
+from torchbilevel._core.errors import FileFormatError, InputError
+from torchbilevel._io.atomic import atomic_write
+from torchbilevel._io.saving import load
+from torchbilevel._io.storage import check_version
+from torchbilevel._models.base import InnerProblem
 
 FORMAT_VERSION = 1
 

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 from torchbilevel._cli.console import is_leader, under_torchrun
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel._training.processes import choose_device
 
 T = TypeVar("T")

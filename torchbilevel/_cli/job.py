@@ -19,12 +19,12 @@ from torchbilevel._cli.sources import (
     open_pairs,
     reserved_samples,
 )
-from torchbilevel._errors import InputError
-from torchbilevel._metrics import peak
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.metrics import peak
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.filters import FilterBank
+from torchbilevel._models.variational import Deconvolution, TVDenoising, VariationalModel
 from torchbilevel._operators.kernels import FreeKernel
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.filters import FilterBank
-from torchbilevel._problems.variational import Deconvolution, TVDenoising, VariationalModel
 
 # How many values to train on unless --crop says otherwise. A weight or a kernel is settled long before the
 # pixels of a folder of photographs run out, and every step visits all of them. Filters draw patches instead.

@@ -13,8 +13,8 @@ from torchbilevel._cli.group import joined, leader_first, open_device
 from torchbilevel._cli.job import Job
 from torchbilevel._cli.restorer import Restorer
 from torchbilevel._cli.scores import score, summary, table
-from torchbilevel._errors import InputError
-from torchbilevel._saving import save
+from torchbilevel._core.errors import InputError
+from torchbilevel._io.saving import save
 from torchbilevel._training.fit import fit
 from torchbilevel._training.result import Result
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.filters import FilterBank
+from torchbilevel._core.errors import InputError
+from torchbilevel._io.raster import Raster
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.filters import FilterBank
 from torchbilevel._steps.solve import Solver
-from torchbilevel._tiling import margin_for, restore_in_tiles, spans
-from torchbilevel.data._raster import Raster
+from torchbilevel._training.tiling import margin_for, restore_in_tiles, spans
 
 # Rounding to 8 bits hides what a tighter solve would add, and it would take more than twice as long.
 _EIGHT_BIT_TOLERANCE = 1e-4

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchbilevel._cli.sources import Example
-from torchbilevel._metrics import psnr, ssim
+from torchbilevel._core.metrics import psnr, ssim
 
 _COLUMNS = {"psnr_before": ".2f", "psnr_after": ".2f", "ssim_before": ".4f", "ssim_after": ".4f"}
 

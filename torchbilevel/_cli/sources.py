@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbilevel import data
 from torchbilevel._cli.restorer import Restorer, as_raster
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel._training.samples import check_scales
 from torchbilevel.data._degradations import Degradation
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import IMAGE_DIMS, dot, norm, ratio
+from torchbilevel._core.reductions import IMAGE_DIMS, dot, norm, ratio
 
 Matvec = Callable[[Tensor], Tensor]
 Recurrence = Callable[[Matvec, Tensor, Tensor, float], Iterator[tuple[Tensor, Tensor]]]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import norm, ratio
+from torchbilevel._core.reductions import norm, ratio
 
 
 def probe_like(x: Tensor, seed: int = 0) -> Tensor:

@@ -7,7 +7,7 @@ those of Jensen and Valkonen, "A nonsmooth primal-dual method with interwoven PD
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import dot, ratio
+from torchbilevel._core.reductions import dot, ratio
 from torchbilevel._linear.krylov import Matvec
 
 

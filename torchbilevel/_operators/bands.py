@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from torchbilevel._heap import keep_freed_memory
+from torchbilevel._accelerate.heap import keep_freed_memory
 from torchbilevel._operators.mirrored import analyse, matrices, synthesise
 
 # Each pixel expands to some hundred values, so a CPU works through an image in bands that stay in its cache.

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel._operators.base import LinearMap, Operator
 
 BLUR_BOUNDARIES = ("open", "periodic")

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torchbilevel._batch import dot, norm, ratio
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.reductions import dot, norm, ratio
 from torchbilevel._linear.power import probe_like
 from torchbilevel._operators.base import LinearMap, Operator
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
+from torchbilevel._functionals.penalties import Penalty, Simplex, SumPenalty
 from torchbilevel._operators.blur import check_kernel, kernel_centre
-from torchbilevel._penalties import Penalty, Simplex, SumPenalty
 
 
 class RingKernel(nn.Module):

@@ -4,12 +4,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchbilevel._batch import IMAGE_DIMS, ratio
-from torchbilevel._errors import InputError
-from torchbilevel._images import check_broadcasts
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.images import check_broadcasts
+from torchbilevel._core.reductions import IMAGE_DIMS, ratio
+from torchbilevel._functionals.penalties import NonNegative, Penalty
 from torchbilevel._operators.base import LinearMap, Operator
 from torchbilevel._operators.weights import Weight, check_weight, register_weight, weight_for
-from torchbilevel._penalties import NonNegative, Penalty
 
 
 class _MaskMap(LinearMap):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 
 Weight = float | Tensor | nn.Module
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import ratio
+from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.outer import ROUNDING, Move, Tensors, rms
 from torchbilevel._steps.parameters import Parameters
 from torchbilevel._steps.single import Sums

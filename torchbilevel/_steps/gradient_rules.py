@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import ratio
-from torchbilevel._operators.differences import Field
-from torchbilevel._penalties import ComposedPenalty
+from torchbilevel._core.reductions import ratio
+from torchbilevel._functionals.penalties import ComposedPenalty
+from torchbilevel._linear.differences import Field
 from torchbilevel._steps.outer import ROUNDING, Move, Tensors, rms
 from torchbilevel._steps.parameters import Entry, Parameters
 from torchbilevel._steps.single import Sums

@@ -11,11 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchbilevel._linear.differences import Gradient, fourier_bound
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.variational import Composite
 from torchbilevel._operators.blur import kernel_centre, spectrum
-from torchbilevel._operators.differences import Gradient, fourier_bound
 from torchbilevel._operators.kernels import FreeKernel
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.variational import Composite
 from torchbilevel._steps.gauss_newton import Quadratic
 from torchbilevel._steps.parameters import Entry, Parameters
 

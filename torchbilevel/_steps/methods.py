@@ -6,13 +6,13 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError, check_number
+from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._functionals.potentials import SmoothNorm
 from torchbilevel._linear import sweeps
+from torchbilevel._linear.differences import Gradient, Identity
 from torchbilevel._linear.krylov import bicgstab, cg
-from torchbilevel._operators.differences import Gradient, Identity
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.potentials import SmoothNorm
-from torchbilevel._problems.variational import Composite
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.variational import Composite
 from torchbilevel._steps.adjoint import HessianStep, Krylov, Linearised, QuasiCG, Richardson, Sweep
 from torchbilevel._steps.gradient_rules import ForwardBackward, LineSearch
 from torchbilevel._steps.outer import Rule

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import ratio
+from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.parameters import Parameters, cut, joined
 from torchbilevel._steps.single import Sums
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
-from torchbilevel._penalties import NonNegative, Penalty
+from torchbilevel._core.errors import InputError
+from torchbilevel._functionals.penalties import NonNegative, Penalty
 
 #: Up to here, one adjoint image for each parameter costs less than the Gauss–Newton metric saves.
 FEW_PARAMETERS = 8

@@ -18,13 +18,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import IMAGE_DIMS, norm
+from torchbilevel._core.reductions import IMAGE_DIMS, norm
+from torchbilevel._functionals.potentials import Quadratic
+from torchbilevel._functionals.split import Split, Term
+from torchbilevel._linear.differences import Field, fourier_bound
 from torchbilevel._linear.power import power_iteration, probe_like
 from torchbilevel._operators.base import LinearMap
 from torchbilevel._operators.blur import fourier_multiply
-from torchbilevel._operators.differences import Field, fourier_bound
-from torchbilevel._problems.potentials import Quadratic
-from torchbilevel._problems.split import Split, Term
 from torchbilevel._steps.primal_dual_local import RELAXATION, PrimalDualLocal, relax
 from torchbilevel._steps.state import State
 

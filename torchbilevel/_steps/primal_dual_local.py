@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import added, dot, norm, ratio
-from torchbilevel._operators.differences import Field
-from torchbilevel._problems.derivatives import columns, pull_back
+from torchbilevel._core.derivatives import columns, pull_back
+from torchbilevel._core.reductions import added, dot, norm, ratio
+from torchbilevel._linear.differences import Field
 from torchbilevel._steps.state import Source, State
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import dot, ratio
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.derivatives import differentiate
+from torchbilevel._core.derivatives import differentiate
+from torchbilevel._core.reductions import dot, ratio
+from torchbilevel._models.base import InnerProblem
 from torchbilevel._steps.adjoint import HessianStep, Linearised
 from torchbilevel._steps.primal_dual import PrimalDual
 from torchbilevel._steps.smooth import SmoothLocal

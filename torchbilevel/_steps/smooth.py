@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import dot, norm, ratio
+from torchbilevel._core.derivatives import columns, differentiate, pull_back
+from torchbilevel._core.reductions import dot, norm, ratio
 from torchbilevel._linear.power import power_iteration, probe_like
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.derivatives import columns, differentiate, pull_back
+from torchbilevel._models.base import InnerProblem
 from torchbilevel._steps.state import Source, State
 
 # Power iteration approaches the top eigenvalue from below.

@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import norm, ratio
-from torchbilevel._compile.fused import Fused
-from torchbilevel._compile.schedule import SMOOTH_STEP_COST, first_compiled_step, sharing_a_stencil
-from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError
-from torchbilevel._heap import keep_freed_memory
+from torchbilevel._accelerate.fused import Fused
+from torchbilevel._accelerate.heap import keep_freed_memory
+from torchbilevel._accelerate.schedule import SMOOTH_STEP_COST, first_compiled_step, sharing_a_stencil
+from torchbilevel._core.derivatives import leaves_of
+from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
+from torchbilevel._core.reductions import norm, ratio
 from torchbilevel._linear.krylov import cg
 from torchbilevel._linear.power import power_iteration, probe_like
-from torchbilevel._problems.audit import check_model
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.derivatives import leaves_of
+from torchbilevel._models.audit import check_model
+from torchbilevel._models.base import InnerProblem
 from torchbilevel._steps.primal_dual import PrimalDual
 from torchbilevel._steps.single import SingleStep, Warm
 from torchbilevel._steps.smooth import Momentum, SmoothLocal

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchbilevel._operators.differences import Field
+from torchbilevel._linear.differences import Field
 
 
 class State(NamedTuple):

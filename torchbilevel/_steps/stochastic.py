@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import ratio
+from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.gradient_rules import Adaptive, relative_slope, typical_size
 from torchbilevel._steps.outer import Move, Tensors, rms
 from torchbilevel._steps.single import Sums

@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import FileFormatError, InputError
-from torchbilevel._storage import flatten, read_file, refill, write_file
+from torchbilevel._core.errors import FileFormatError, InputError
+from torchbilevel._io.storage import flatten, read_file, refill, write_file
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.report import Report

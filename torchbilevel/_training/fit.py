@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 
-from torchbilevel._errors import ConvergenceWarning, InputError, check_number
-from torchbilevel._heap import keeping_all_freed_memory
-from torchbilevel._penalties import Penalty
-from torchbilevel._problems.base import InnerProblem
+from torchbilevel._accelerate.heap import keeping_all_freed_memory
+from torchbilevel._core.errors import ConvergenceWarning, InputError, check_number
+from torchbilevel._functionals.penalties import Penalty
+from torchbilevel._models.base import InnerProblem
 from torchbilevel._steps.methods import Automatic, Method
 from torchbilevel._steps.single import Loss
 from torchbilevel._steps.solve import autograd_available

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from torchbilevel._batch import IMAGE_DIMS, norm, ratio
-from torchbilevel._errors import DivergenceError, InputError
-from torchbilevel._images import as_batch, like_input
-from torchbilevel._problems.audit import check_model
-from torchbilevel._problems.base import InnerProblem
+from torchbilevel._core.errors import DivergenceError, InputError
+from torchbilevel._core.images import as_batch, like_input
+from torchbilevel._core.reductions import IMAGE_DIMS, norm, ratio
+from torchbilevel._io.storage import check_version, flatten
+from torchbilevel._models.audit import check_model
+from torchbilevel._models.base import InnerProblem
 from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable_entries
 from torchbilevel._steps.solve import (
     Solver,
@@ -22,7 +23,6 @@ from torchbilevel._steps.solve import (
     with_gradient,
 )
 from torchbilevel._steps.state import InnerStep, Local, Source, State
-from torchbilevel._storage import check_version, flatten
 from torchbilevel._training.sample_store import Stored, gather, keys_for, scatter, state_in
 
 FORMAT_VERSION = 1

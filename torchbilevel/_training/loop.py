@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import ratio
-from torchbilevel._compile.fused import Fused
-from torchbilevel._compile.schedule import NEVER, Switch
-from torchbilevel._errors import DivergenceError
+from torchbilevel._accelerate.fused import Fused
+from torchbilevel._accelerate.schedule import NEVER, Switch
+from torchbilevel._core.errors import DivergenceError
+from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.adjoint import Linearised
 from torchbilevel._steps.methods import Implicit, PaperMethod
 from torchbilevel._steps.outer import ROUNDING, Block

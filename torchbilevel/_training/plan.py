@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel._compile.schedule import (
+from torchbilevel._accelerate.schedule import (
     AT_ONCE,
     FIRST_COMPILE_SECONDS,
     SMOOTH_STEP_COST,
@@ -18,12 +18,13 @@ from torchbilevel._compile.schedule import (
     first_compiled_step,
     sharing_a_stencil,
 )
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
+from torchbilevel._functionals.penalties import ComposedPenalty, Penalty
+from torchbilevel._io.storage import flatten
+from torchbilevel._models.audit import audit_closed_forms
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.variational import Composite
 from torchbilevel._operators.kernels import FreeKernel
-from torchbilevel._penalties import ComposedPenalty, Penalty
-from torchbilevel._problems.audit import audit_closed_forms
-from torchbilevel._problems.base import InnerProblem
-from torchbilevel._problems.variational import Composite
 from torchbilevel._steps.adjoint import Krylov
 from torchbilevel._steps.gauss_newton import ApproximateGaussNewton, GaussNewton
 from torchbilevel._steps.gradient_rules import Adaptive
@@ -34,7 +35,6 @@ from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters, trainable
 from torchbilevel._steps.primal_dual import PrimalDual
 from torchbilevel._steps.single import Loss, SingleStep, Sums
 from torchbilevel._steps.solve import ordinary
-from torchbilevel._storage import flatten
 from torchbilevel._training.pools import Cell, WarmPool, group
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.samples import Pair, Samples, check_pair, check_scales, scales

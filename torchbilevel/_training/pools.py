@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import added
+from torchbilevel._core.reductions import added
 from torchbilevel._steps.single import Sums, Warm
 from torchbilevel._training.samples import Pair
 

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 
 
 class Processes:

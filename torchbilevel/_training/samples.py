@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from torchbilevel._errors import InputError
-from torchbilevel._images import as_batch
-from torchbilevel._problems.base import InnerProblem
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.images import as_batch
+from torchbilevel._models.base import InnerProblem
 
 Pair = tuple[Tensor, Tensor]
 

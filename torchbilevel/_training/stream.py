@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchbilevel._batch import added
-from torchbilevel._errors import InputError
-from torchbilevel._penalties import NonNegative
-from torchbilevel._problems.base import InnerProblem
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.reductions import added
+from torchbilevel._functionals.penalties import NonNegative
+from torchbilevel._models.base import InnerProblem
 from torchbilevel._steps.gradient_rules import Adaptive
 from torchbilevel._steps.outer import Rule
 from torchbilevel._steps.parameters import Parameters

@@ -1,8 +1,8 @@
 """Image files, datasets and simulated degradations."""
 
+from torchbilevel._io.image_files import read_image, write_image
 from torchbilevel.data._datasets import ImageFolder, PairedFolder, Samples
 from torchbilevel.data._degradations import Degraded, GaussianNoise, ImpulseNoise, KernelBlur, PoissonNoise
-from torchbilevel.data._files import read_image, write_image
 from torchbilevel.data._kodak import Kodak
 
 __all__ = [

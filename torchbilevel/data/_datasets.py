@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchbilevel._errors import InputError
-from torchbilevel.data._files import StrPath, read_raster
+from torchbilevel._core.errors import InputError
+from torchbilevel._io.image_files import StrPath, read_raster
+from torchbilevel._io.raster import Raster
 from torchbilevel.data._folders import list_images, match_pairs
-from torchbilevel.data._raster import Raster
 
 Transform = Callable[[Tensor], Tensor]
 

@@ -14,9 +14,9 @@ import torch.nn.functional as F
 from torch import Generator, Tensor
 from torch.utils.data import Dataset
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.images import UNIT_SCALE_LIMIT
 from torchbilevel._operators.blur import check_kernel, convolve
-from torchbilevel.data._raster import UNIT_SCALE_LIMIT
 
 Degradation = Callable[[Tensor, Generator], Tensor]
 

@@ -4,8 +4,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from torchbilevel._errors import InputError
-from torchbilevel.data._files import FORMATS, StrPath
+from torchbilevel._core.errors import InputError
+from torchbilevel._io.image_files import FORMATS, StrPath
 
 _MEASURED_SUFFIX = re.compile(r"[-_. ](real|noisy|noise|measured|blur|blurred|blurry|degraded|input|lq)$")
 _CLEAN_SUFFIX = re.compile(r"[-_. ](mean|clean|gt|sharp|truth|target|reference|hq)$")

@@ -3,10 +3,10 @@
 import hashlib
 from pathlib import Path
 
-from torchbilevel._atomic import atomic_write
-from torchbilevel._errors import FileFormatError, InputError
+from torchbilevel._core.errors import FileFormatError, InputError
+from torchbilevel._io.atomic import atomic_write
+from torchbilevel._io.image_files import StrPath
 from torchbilevel.data._datasets import ImageFiles, Transform
-from torchbilevel.data._files import StrPath
 
 _URL = "https://r0k.us/graphics/kodak/kodak/"
 _TIMEOUT_SECONDS = 20

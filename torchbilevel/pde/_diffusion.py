@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel.pde._equation import PDE
 from torchbilevel.primaldual._terms import Point, check_tensor
 

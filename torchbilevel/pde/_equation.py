@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 from torchbilevel._linear.power import probe_like
 from torchbilevel.primaldual._terms import Point, check_tensor, pull_back
 

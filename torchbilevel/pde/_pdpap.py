@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._compile.fused import Fused
-from torchbilevel._compile.schedule import AT_ONCE, NEVER, first_compiled_step
-from torchbilevel._errors import InputError, check_number
+from torchbilevel._accelerate.fused import Fused
+from torchbilevel._accelerate.schedule import AT_ONCE, NEVER, first_compiled_step
+from torchbilevel._core.errors import InputError, check_number
 from torchbilevel._linear import sweeps
 from torchbilevel._linear.krylov import Matvec
-from torchbilevel._step_rules import StepRule, Steps, check_rule
 from torchbilevel.pde._equation import check_equation, factorise, is_symmetric, transposed
 from torchbilevel.pde._problem import Problem, adjoint_source, solve_both
+from torchbilevel.primaldual._step_rules import StepRule, Steps, check_rule
 from torchbilevel.primaldual._stopping import Monitor, Result, check_finite, check_limits, warn_unconverged
 from torchbilevel.primaldual._terms import Point, check_keeps_layout, check_terms, couple, dual_step
 

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from scipy.linalg.lapack import dgtsv
 from torch import Tensor, nn
 
-from torchbilevel._errors import InputError
+from torchbilevel._core.errors import InputError
 
 
 class _SolveTridiagonal(torch.autograd.Function):

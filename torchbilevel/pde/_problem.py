@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError, check_number
+from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._functionals.convex import Convex, Quadratic, check_function
 from torchbilevel.pde._equation import PDE, factorise
-from torchbilevel.primaldual._functions import Convex, Quadratic, check_function
 from torchbilevel.primaldual._terms import Point, Term, pull_back
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError
-from torchbilevel._operators.differences import Gradient
+from torchbilevel._core.errors import InputError
+from torchbilevel._linear.differences import Gradient
 from torchbilevel.pde._diffusion import Diffusion
 from torchbilevel.pde._potential import Potential
 from torchbilevel.pde._problem import Problem

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchbilevel._errors import InputError
-from torchbilevel._step_rules import Constant, StepRule, Steps, check_rule
-from torchbilevel.primaldual._functions import Convex, check_function
+from torchbilevel._core.errors import InputError
+from torchbilevel._functionals.convex import Convex, check_function
+from torchbilevel.primaldual._step_rules import Constant, StepRule, Steps, check_rule
 from torchbilevel.primaldual._stopping import Monitor, Result, check_finite, check_limits, warn_unconverged
 from torchbilevel.primaldual._terms import (
     Point,

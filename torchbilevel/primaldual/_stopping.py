@@ -8,10 +8,10 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import norm, ratio
-from torchbilevel._errors import ConvergenceWarning, DivergenceError, InputError, check_number
+from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError, check_number
+from torchbilevel._core.reductions import norm, ratio
+from torchbilevel._functionals.convex import Convex
 from torchbilevel._linear.power import power_iteration, probe_like
-from torchbilevel.primaldual._functions import Convex
 from torchbilevel.primaldual._terms import Point, Term, couple, pull_back, push_forward
 
 X = TypeVar("X", Tensor, Point)

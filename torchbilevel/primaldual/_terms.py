@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbilevel._batch import added
-from torchbilevel._errors import InputError, check_number
-from torchbilevel._step_rules import Steps
-from torchbilevel.primaldual._functions import Convex, check_function
+from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._core.reductions import added
+from torchbilevel._functionals.convex import Convex, check_function
+from torchbilevel.primaldual._step_rules import Steps
 
 Point = tuple[Tensor, ...]
 

@@ -1,0 +1,115 @@
+"""Builds a stencil with the system's C++ compiler, and calls it."""
+
+import ctypes
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilevel._accelerate.stencil.graph import Unsupported
+from torchbilevel._accelerate.stencil.recorder import Recorder
+from torchbilevel._accelerate.stencil.source import Source
+from torchbilevel._accelerate.watching import NoPythonReads
+
+# Nothing is reordered, and NaN and infinity keep their meaning. Fused multiply-adds save a tenth.
+_FLAGS = "-std=c++17 -O2 -march=native -fno-math-errno -ffp-contract=fast -fopenmp -shared -fPIC"
+
+
+@cache
+def _built(text: str) -> Callable[..., None]:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        library = str(Path(folder) / "step.so")
+        compiler = shlex.split(os.environ.get("CXX") or "g++")
+        command = [*compiler, *_FLAGS.split(), "-xc++", "-", "-o", library]
+        # In a session of its own, so that a Ctrl-C which the fit handles does not pass for a failed build.
+        done = subprocess.run(command, input=text, capture_output=True, text=True, start_new_session=True)
+        if done.returncode:
+            raise Unsupported(f"{command[0]} failed: {done.stderr}")
+        try:
+            step = ctypes.CDLL(library).step
+        except OSError as error:  # as where the temporary folder may hold no programs
+            raise Unsupported(str(error)) from None
+    step.argtypes, step.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_long], None
+    return step
+
+
+def build(
+    function: Callable[..., list[Any]], inputs: Sequence[Any]
+) -> tuple[Callable[..., list[Any]], list[Any]]:
+    """``function``, for contiguous inputs of these shapes and types; and what it returns for these ones."""
+    tensors = [x for x in inputs if isinstance(x, Tensor)]
+    # On Linux the built code finds PyTorch's OpenMP library, so the two share their threads.
+    if (
+        platform.system() != "Linux"
+        or not all(x.is_cpu for x in tensors)
+        or not tensors[0].is_floating_point()
+    ):
+        raise Unsupported("not real numbers on a CPU under Linux")
+    copies = [x.clone() if isinstance(x, Tensor) else x for x in inputs]
+    with NoPythonReads(), Recorder([x for x in copies if isinstance(x, Tensor)]) as recorder:
+        outputs = function(*copies)
+    return Kernel(function, recorder, copies, outputs), outputs
+
+
+def _form(x: Tensor) -> tuple[Any, ...]:
+    return x.shape, x.stride(), x.storage_offset(), x.dtype, x.is_cpu
+
+
+class Kernel:
+    """Stands in for ``function``. Inputs and outputs that are no tensors stay what they were when it was recorded."""
+
+    def __init__(
+        self, function: Callable[..., list[Any]], recorder: Recorder, inputs: list[Any], outputs: list[Any]
+    ) -> None:
+        self.function = function
+        taken, given = ([i for i, x in enumerate(xs) if isinstance(x, Tensor)] for xs in (inputs, outputs))
+        graph = recorder.graph([outputs[i] for i in given])
+        old, new = (
+            dict(zip(taken, recorder.inputs, strict=True)),
+            dict(zip(given, graph.outputs, strict=True)),
+        )
+        alike = [i for i in new if i in old and _form(outputs[i]) == _form(inputs[i])]
+        source = Source(graph, [*recorder.inputs, *recorder.constants], {new[i]: old[i] for i in alike})
+        self._step = _built(source.text)
+        self._numbers = (ctypes.c_long * len(source.names.numbers))(*source.names.numbers)
+        self._workspace = source.shared_bytes, source.private_bytes
+        position = {buffer: i for i, buffer in old.items()}
+        self._inputs = [position[buffer] for buffer in source.given if buffer in position]
+        constants = [recorder.constants[buffer] for buffer in source.given if buffer not in position]
+        self._constants = [(x, _form(x)) for x in constants]
+        shapes = {buffer: outputs[i].shape for i, buffer in new.items()}
+        self._allocated = [
+            (
+                position[source.in_place[x]] if x in source.in_place else len(inputs),
+                shapes.get(x, x.shape),
+                x.dtype,
+            )
+            for x in source.allocated
+        ]
+        position |= {buffer: len(inputs) + i for i, buffer in enumerate(source.allocated)}
+        self._outputs = [(position[new[i]], None) if i in new else (None, x) for i, x in enumerate(outputs)]
+
+    def __call__(self, *inputs: Any, spent: int = 0) -> list[Any]:
+        """Each of the first ``spent`` inputs may be overwritten by the output in its place, which saves a third."""
+        if any(_form(x) != form for x, form in self._constants):
+            return self.function(*inputs)
+        threads, (shared, private) = torch.get_num_threads(), self._workspace
+        made = [
+            inputs[i] if i < spent else torch.empty(shape, dtype=dtype, device="cpu")
+            for i, shape, dtype in self._allocated
+        ]
+        made.append(torch.empty(shared + threads * private, dtype=torch.uint8, device="cpu"))
+        addresses = [inputs[i].data_ptr() for i in self._inputs]
+        addresses += [x.untyped_storage().data_ptr() for x, _ in self._constants]
+        addresses += [x.data_ptr() for x in made]
+        self._step((ctypes.c_void_p * len(addresses))(*addresses), self._numbers, threads)
+        tensors = [*inputs, *made]
+        return [fixed if i is None else tensors[i] for i, fixed in self._outputs]

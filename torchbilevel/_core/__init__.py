@@ -1,0 +1,1 @@
+"""What every other part builds on: batches, errors, image shapes and derivatives."""

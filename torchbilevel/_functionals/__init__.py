@@ -1,0 +1,1 @@
+"""Convex functions, each known by its value and its proximal map."""

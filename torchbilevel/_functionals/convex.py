@@ -1,0 +1,140 @@
+"""Convex functions, known by their proximal maps."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._functionals.prox import project_ball, soft_threshold
+
+Scalar = Tensor | float
+
+
+def _check_weight(weight: Scalar) -> None:
+    if not isinstance(weight, Tensor):
+        check_number(weight, "weight")
+    elif not (weight.isfinite() & (weight >= 0)).all():
+        raise InputError("weight must be finite and non-negative everywhere")
+
+
+class Convex(ABC):
+    """A convex function f. A subclass needs only :meth:`prox`.
+
+    ``step`` is a number, or a tensor that broadcasts against the argument.
+    """
+
+    @abstractmethod
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        """``argmin_v step·f(v) + ½‖v - x‖²``."""
+
+    def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
+        """The proximal map of f's conjugate; by Moreau's identity unless overridden."""
+        return y - step * self.prox(y / step, 1 / step)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The value f(x). The solvers never ask for it."""
+        raise NotImplementedError(f"define {type(self).__name__}.__call__ to evaluate it")
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic(Convex):
+    """``½ Σ weight·(x - target)²`` subject to ``lower ≤ x ≤ upper``. With ``weight=0``, only the bounds."""
+
+    weight: Scalar = 1.0
+    target: Scalar = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        _check_weight(self.weight)
+        if not self.lower <= self.upper:
+            raise InputError(f"no number lies between lower={self.lower} and upper={self.upper}")
+        if not torch.as_tensor(self.target).isfinite().all():
+            raise InputError("target holds NaN or infinity")
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        pull = step * self.weight
+        return ((x + pull * self.target) / (1 + pull)).clamp(self.lower, self.upper)
+
+    def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
+        # Moreau's identity, arranged so that a long step cancels no digits.
+        free = self.weight * (y - step * self.target) / (step + self.weight)
+        return free.maximum(y - step * self.upper).minimum(y - step * self.lower)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        outside = ((x < self.lower) | (x > self.upper)).any()
+        return (self.weight * (x - self.target) ** 2 / 2).sum().masked_fill(outside, math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class L1Norm(Convex):
+    """``Σ weight·|x|``."""
+
+    weight: Scalar = 1.0
+
+    def __post_init__(self) -> None:
+        _check_weight(self.weight)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return soft_threshold(x, step * self.weight)
+
+    def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
+        return y.clamp(-self.weight, self.weight)  # type: ignore[arg-type]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (self.weight * x.abs()).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class L21Norm(Convex):
+    """``weight`` times the sum of the 2-norms along ``dim``: of a gradient, isotropic total variation."""
+
+    weight: float = 1.0
+    dim: int = -1
+
+    def __post_init__(self) -> None:
+        check_number(self.weight, "weight")
+
+    def _project(self, y: Tensor, radius: Scalar) -> Tensor:
+        return torch.cat(project_ball(y.split(1, self.dim), radius), self.dim)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return x - self._project(x, step * self.weight)
+
+    def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
+        return self._project(y, self.weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.weight * torch.linalg.vector_norm(x, dim=self.dim).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class MoreauYosida(Convex):
+    """``min_v function(v) + ‖v - x‖²/(2·smoothing)``, which adds ``½·smoothing·‖y‖²`` to the conjugate."""
+
+    function: Convex
+    smoothing: float
+
+    def __post_init__(self) -> None:
+        check_function("function", self.function)
+        check_number(self.smoothing, "smoothing", positive=True)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        total = step + self.smoothing
+        return x + step / total * (self.function.prox(x, total) - x)
+
+    def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
+        shrink = 1 + step * self.smoothing
+        return self.function.conjugate_prox(y / shrink, step / shrink)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        nearest = self.function.prox(x, self.smoothing)
+        return self.function(nearest) + (nearest - x).square().sum() / (2 * self.smoothing)
+
+
+def check_function(name: str, function: Convex) -> None:
+    if not isinstance(function, Convex):
+        raise InputError(f"{name} must be a Convex, such as Quadratic() or L1Norm(); got {function!r}")

@@ -1,0 +1,121 @@
+"""The base class of every model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbilevel._core.derivatives import differentiate, gradient_of, pull_back
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.images import as_batch, like_input
+from torchbilevel._functionals.penalties import Penalty
+from torchbilevel._functionals.split import Split
+
+
+class InnerProblem(nn.Module):
+    """A reconstruction ``argmin_u energy(u, z)`` whose parameters can be learned.
+
+    A subclass writes ``energy``. Every other method has a default, and may be overridden for speed.
+    Inside the methods, images are always ``(B, C, H, W)``.
+
+    >>> class Shrink(InnerProblem):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.weight = nn.Parameter(torch.tensor(1.0))
+    ...     def energy(self, u, z):
+    ...         return ((u - z) ** 2 + self.weight * u**2).sum((1, 2, 3)) / 2
+    >>> round(Shrink()(torch.ones(8, 8)).mean().item(), 3)
+    0.5
+    """
+
+    def energy(self, u: Tensor, z: Tensor) -> Tensor:
+        """The energy of each image ``u`` given its measurement ``z``: shape ``(B,)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define energy(u, z)")
+
+    def forward(self, measured: Tensor, *, tolerance: float | None = None, max_steps: int = 20_000) -> Tensor:
+        """Restore ``measured``; differentiable, implicitly, in the parameters and in ``measured``.
+
+        ``tolerance`` bounds the optimality residual, relative to the image (default: 1e-5 in float32, 1e-10 in
+        float64). Running out of steps gives a :class:`ConvergenceWarning`.
+        """
+        # Inside a network that the user compiles: the solve is a loop of unknown length, and compiles its own step.
+        # Not as a decorator, which would import PyTorch's compiler along with this package.
+        restore = torch.compiler.disable(_restored) if torch.compiler.is_compiling() else _restored
+        return restore(self, measured, tolerance, max_steps)
+
+    def gradient(self, u: Tensor, z: Tensor) -> Tensor:
+        """∇ᵤ energy. An override must itself be differentiable."""
+        return gradient_of(lambda x: self.energy(x, z), u)
+
+    def hessian_vector(self, u: Tensor, z: Tensor, v: Tensor) -> Tensor:
+        """∇ᵤ² energy times ``v``."""
+        with torch.enable_grad():
+            u = u.detach().requires_grad_()
+            return differentiate(self._gradient(u, z), u, v)
+
+    def mixed(self, u: Tensor, z: Tensor, v: Tensor) -> dict[str, Tensor]:
+        """For each trainable parameter α, by name: ∇_α ⟨∇ᵤ energy, v⟩, summed over the batch."""
+        trainable = {name: p for name, p in self.named_parameters() if p.requires_grad}
+        with torch.enable_grad():
+            gradients = pull_back(
+                [self._gradient(u.detach().requires_grad_(), z)], list(trainable.values()), [v]
+            )
+        return dict(zip(trainable, gradients, strict=True))
+
+    def split(self, z: Tensor) -> Split | None:
+        """The same energy in parts that have proximal maps, which allows the primal-dual step."""
+        return None
+
+    def curvature(self, z: Tensor) -> Tensor | None:
+        """An upper bound on the Hessian's eigenvalues, if one is known; otherwise it is estimated."""
+        return None
+
+    def initial(self, z: Tensor) -> Tensor:
+        """Where the solver starts. Override it if the unknown is not shaped like ``z``."""
+        return z
+
+    def output(self, u: Tensor, z: Tensor) -> Tensor:
+        """The restored image within the unknown: linear in ``u``, and free of parameters."""
+        return u
+
+    def penalties(self) -> dict[str, Penalty]:
+        """Constraints and penalties that ``fit`` puts on this module's parameters, by name."""
+        return {}
+
+    def _check(self, z: Tensor) -> None:
+        """Raise if this model cannot restore ``z``."""
+        u = self.initial(z)
+        if u.is_complex():
+            raise InputError(
+                "the measurement is complex: use FourierSampling, or a real `initial` of your own"
+            )
+        energy: Any = self.energy(u, z)
+        if not isinstance(energy, Tensor) or energy.shape != (len(z),):
+            got = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else type(energy).__name__
+            raise InputError(f"energy must return one value per image, shape ({len(z)},); got {got}")
+        if not energy.isfinite().all():
+            raise InputError("the energy is NaN or Inf at its starting point; check the parameters")
+
+    def _gradient(self, u: Tensor, z: Tensor) -> Tensor:
+        return self.gradient(u, z) if self._own("gradient") else InnerProblem.gradient(self, u, z)
+
+    def _has_hessian(self) -> bool:
+        return True
+
+    def _own(self, name: str) -> bool:
+        """Whether the method ``name`` is a closed form of this very energy.
+
+        A subclass that changes ``energy`` outdates the closed forms that it inherits.
+        """
+        for owner in type(self).__mro__:
+            if name in vars(owner) or "energy" in vars(owner):
+                return name in vars(owner) and owner is not InnerProblem and "energy" not in vars(self)
+        return False
+
+
+def _restored(model: InnerProblem, measured: Tensor, tolerance: float | None, max_steps: int) -> Tensor:
+    # The one import against the grain: the solver is built from steps, and steps need the class above.
+    from torchbilevel._steps.solve import Solver
+
+    restored = Solver(model, tolerance, max_steps)(as_batch(measured, "measured"))
+    return like_input(restored, measured.ndim)

@@ -1,0 +1,130 @@
+"""Regularisers with one weight each, and sums of regularisers."""
+
+from collections.abc import Iterable
+
+from torch import Tensor, nn
+
+from torchbilevel._core.derivatives import gradient_of
+from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._core.images import check_broadcasts
+from torchbilevel._core.reductions import added
+from torchbilevel._functionals.penalties import NonNegative, Penalty
+from torchbilevel._functionals.potentials import Quadratic, SmoothAbs, SmoothNorm
+from torchbilevel._functionals.split import Term
+from torchbilevel._linear.differences import Gradient, Hessian, Identity, check_boundary
+from torchbilevel._operators.weights import Weight, register_weight, weight_for
+
+
+class Regularizer(nn.Module):
+    """The prior of a :class:`VariationalModel`. A subclass writes ``energy``; ``a + b`` is their sum."""
+
+    def energy(self, u: Tensor, z: Tensor) -> Tensor:
+        """One value per image, shape ``(B,)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define energy(u, z)")
+
+    def _gradient(self, u: Tensor, z: Tensor) -> Tensor:
+        return gradient_of(lambda x: self.energy(x, z), u)
+
+    def _curvature(self) -> Tensor | None:
+        return None
+
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        return Sum([*summands(self), *summands(other)])
+
+
+class Sum(Regularizer):
+    def __init__(self, parts: Iterable[Regularizer]) -> None:
+        super().__init__()
+        self.parts = nn.ModuleList(parts)
+
+    def __getitem__(self, index: int) -> nn.Module:
+        return self.parts[index]
+
+    def energy(self, u: Tensor, z: Tensor) -> Tensor:
+        return added(part.energy(u, z) for part in summands(self))
+
+
+def summands(regularizer: object) -> list[Regularizer]:
+    if not isinstance(regularizer, Regularizer):
+        raise InputError(f"expected a Regularizer, such as TV(); got {type(regularizer).__name__}")
+    if isinstance(regularizer, Sum):
+        return [part for child in regularizer.parts for part in summands(child)]
+    return [regularizer]
+
+
+class OneWeight(nn.Module):
+    """A module with a non-negative ``weight`` on one term."""
+
+    def _term(self, z: Tensor) -> Term:
+        raise NotImplementedError
+
+    def penalties(self) -> dict[str, Penalty]:
+        return {"weight": NonNegative()}
+
+
+def checked_energy(term: Term, u: Tensor) -> Tensor:
+    check_broadcasts(term.weight, u, "the weight")
+    if isinstance(term.potential, SmoothNorm):
+        check_broadcasts(term.weight, u[:, :1], "an isotropic term couples the channels, so its weight")
+    return term.energy(u)
+
+
+class TermRegularizer(OneWeight, Regularizer):
+    def energy(self, u: Tensor, z: Tensor) -> Tensor:
+        return checked_energy(self._term(z), u)
+
+
+class TotalVariation(OneWeight):
+    """What the TV regularisers and the models named after them have in common."""
+
+    _transform: type[Gradient] | type[Hessian] = Gradient
+
+    def __init__(
+        self,
+        weight: Weight = 0.01,
+        smoothing: float = 1e-4,
+        boundary: str = "neumann",
+        isotropic: bool = False,
+    ) -> None:
+        super().__init__()
+        register_weight(self, weight)
+        self.smoothing = check_number(smoothing, "smoothing")
+        self.boundary = check_boundary(boundary)
+        self.isotropic = isotropic
+
+    def _term(self, z: Tensor) -> Term:
+        potential = (SmoothNorm if self.isotropic else SmoothAbs)(self.smoothing)
+        return Term(weight_for(self, z), self._transform(self.boundary), potential)
+
+    def extra_repr(self) -> str:
+        return f"smoothing={self.smoothing:g}, boundary={self.boundary!r}, isotropic={self.isotropic}"
+
+
+class TV(TotalVariation, TermRegularizer):
+    """``Σ weight·ρ(Du)``: backward differences D, and the absolute value rounded within ``smoothing`` of zero.
+
+    ``weight`` is a number, a map that broadcasts against the image, or a module that computes either from the
+    measurement. ``isotropic`` takes ρ of each pixel's 2-norm over directions and channels. ``smoothing=0`` is
+    exact TV.
+    """
+
+
+class SecondOrderTV(TotalVariation, TermRegularizer):
+    """:class:`TV` on second differences: it favours ramps where TV favours steps."""
+
+    _transform = Hessian
+
+
+class Tikhonov(TermRegularizer):
+    """``½ weight·‖Ku‖²``, where K takes differences of the given ``order``: 0 (none), 1 or 2."""
+
+    def __init__(self, weight: Weight = 0.01, order: int = 1, boundary: str = "neumann") -> None:
+        super().__init__()
+        if order not in (0, 1, 2):
+            raise InputError(f"order must be 0, 1 or 2; got {order}")
+        register_weight(self, weight)
+        self.order, self.boundary = order, check_boundary(boundary)
+
+    def _term(self, z: Tensor) -> Term:
+        transforms = Identity(), Gradient(self.boundary), Hessian(self.boundary)
+        return Term(weight_for(self, z), transforms[self.order], Quadratic())
