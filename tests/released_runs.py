@@ -83,7 +83,7 @@ def public_calls():
         for name in getattr(module, "__all__", [n for n in own if not n.startswith("_")]):
             item, path = getattr(module, name), f"{module.__name__}.{name}"
             is_error = isinstance(item, type) and issubclass(item, Exception)
-            found[path] = [] if is_error else arguments(item)
+            found[path] = arguments(item) if callable(item) and not is_error else []
             for owner in reversed(getattr(item, "__mro__", ())):
                 for key, member in vars(owner).items() if owner.__module__.startswith("torchbilevel") else ():
                     if not key.startswith("_") and inspect.isfunction(member):
