@@ -13,7 +13,9 @@ import torch
 
 import torchbilevel as tb
 from torchbilevel import data
-from torchbilevel._steps.solve import Solver
+from torchbilevel._core.batch import Batch
+from torchbilevel._models.problem import poser
+from torchbilevel._steps.solver import Solver
 
 HELD_OUT_EVERY = 20
 
@@ -35,14 +37,13 @@ def score(model, images, options, name):
     began, scores = time.perf_counter(), []
     pairs = data.Degraded(images, data.GaussianNoise(options.noise), seed=1)
     # What `model(measured)` runs; kept from image to image, it compiles its step once for each orientation.
-    solver = Solver(model, options.tolerance)
+    solver = Solver(poser(model), options.tolerance)
     for shape, count in Counter(images[i][None].shape for i in range(len(images))).items():
-        # The solver reckons with cheap energies, such as TV.
-        solver.expect(shape, 3 * count)
+        solver.expect(Batch(torch.zeros(shape)), count)
     for index in range(len(pairs)):
         measured, clean = (x[None] for x in pairs[index])
         with torch.no_grad():
-            restored = solver(measured)
+            restored = solver(Batch(measured))
         scores.append([psnr(x, clean) for x in (measured, restored, restored.clamp(0, 1))])
     noisy, plain, clipped = map(statistics.fmean, zip(*scores, strict=True))
     print(

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 import torchbilevel as tb
+from torchbilevel._io import saving
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,6 +16,7 @@ def examples(page):
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run_top_to_bottom_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "STORABLE", dict(saving.STORABLE))
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
 

@@ -1,30 +1,31 @@
 """The names of ``torchbilevel``. Each is a promise, so there are as few as will do."""
 
 from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, FileFormatError, InputError
+from torchbilevel._core.result import Record, Result
+from torchbilevel._functionals.base import Penalty, Potential
 from torchbilevel._functionals.penalties import (
     Box,
     NonNegative,
     NonNegativeL1,
-    Penalty,
     Simplex,
     SumPenalty,
     TVPenalty,
 )
-from torchbilevel._functionals.potentials import Potential
+from torchbilevel._functionals.potentials import SmoothL1
 from torchbilevel._functionals.split import Split, Term
 from torchbilevel._io.saving import load, save
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.filters import FilterBank
 from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
-from torchbilevel._models.variational import Deconvolution, SmoothL1, TVDenoising, VariationalModel
+from torchbilevel._models.variational import Deconvolution, TVDenoising, VariationalModel
 from torchbilevel._operators.blur import Blur
 from torchbilevel._operators.generic import LinearOperator
 from torchbilevel._operators.kernels import FreeKernel, RingKernel
 from torchbilevel._operators.sampling import Downsample, FourierSampling, Mask
-from torchbilevel._steps.methods import AID, FEFB, FIFB, Automatic, Implicit
+from torchbilevel._steps.methods import Automatic
+from torchbilevel._steps.paper_methods import AID, FEFB, FIFB, Implicit
 from torchbilevel._training.fit import fit
 from torchbilevel._training.layer import SingleLoop
-from torchbilevel._training.result import Record, Result
 from torchbilevel.data import read_image, write_image
 
 __all__ = [

@@ -9,11 +9,9 @@ import torch
 from oracles import BareTV, noisy_pair
 
 import torchbilevel as tb
-from torchbilevel._accelerate import fused, inductor, schedule
+from torchbilevel._accelerate import accelerator, fused, inductor
 from torchbilevel._accelerate.stencil import kernel
 from torchbilevel._accelerate.stencil.graph import Unsupported
-from torchbilevel._steps import solve
-from torchbilevel._training.plan import Plan
 
 
 @pytest.fixture(autouse=True)
@@ -94,16 +92,9 @@ def test_a_small_job_does_not_compile(monkeypatch):
     assert tb.fit(model, (z, b)).converged and model(z).shape == z.shape
 
 
-def test_a_large_job_compiles_at_once_and_a_long_one_in_time():
-    cpu = torch.device("cpu")
-    assert schedule.first_compiled_step(10**8, cpu, 2, expected_steps=100) == (0, 0)
-    small = schedule.first_compiled_step(128**2, cpu, 2, expected_steps=100)
-    assert 1000 < small.stencil < small.patient < 10**6
-
-
 def test_a_step_that_the_compiler_gets_wrong_runs_eagerly(backend, monkeypatch):
     def faulty(function, inputs):
-        return lambda *inputs, spent: [1.05 * x for x in function(*inputs)], function(*inputs)
+        return lambda *inputs, overwritable: [1.05 * x for x in function(*inputs)], function(*inputs)
 
     data = noisy_pair(12)
     expected = weights(tb.TVDenoising(), data, compile=False)
@@ -149,8 +140,8 @@ def test_stencils_follow_the_eager_fit_in_colour_and_leave_the_data_alone(make, 
 @pytest.mark.parametrize("backend", ["stencil"], indirect=True)
 def test_a_compiled_solve_gives_the_eager_image_and_gradient(backend, monkeypatch):
     (z, b), model, found = noisy_pair(20, 24), tb.TVDenoising(0.05, smoothing=0.01).double(), []
-    for switch in (schedule.NEVER, schedule.AT_ONCE):
-        monkeypatch.setattr(solve, "first_compiled_step", lambda *arguments, switch=switch: switch)
+    for price in (math.inf, 0):
+        monkeypatch.setattr(accelerator, "_STENCIL_SECONDS", price)
         restored = model(z)
         found.append((restored, *torch.autograd.grad((restored - b).square().sum(), model.weight)))
     torch.testing.assert_close(*found, rtol=1e-8, atol=1e-10)
@@ -159,7 +150,7 @@ def test_a_compiled_solve_gives_the_eager_image_and_gradient(backend, monkeypatc
 def test_a_step_that_is_no_stencil_waits_for_its_own_turn_to_compile(monkeypatch):
     monkeypatch.setattr(inductor, "build", lambda *arguments: pytest.fail("compiled"))
     step, u = fused.Fused(torch.fft.fft), torch.rand(4, 4)
-    assert all(torch.equal(step(u, patient=False), torch.fft.fft(u)) for _ in range(2))
+    assert all(torch.equal(step(u, stencil_only=True), torch.fft.fft(u)) for _ in range(2))
 
 
 @pytest.mark.parametrize("backend", ["stencil"], indirect=True)
@@ -180,15 +171,3 @@ def test_a_users_own_compile_passes_over_the_solver():
     network = torch.compile(lambda x: model(2 * x), backend=lambda graph, _: graphs.append(graph) or graph)
     with torch.no_grad():
         assert torch.equal(network(z), model(2 * z)) and len(graphs) == 1
-
-
-def test_a_second_size_is_not_priced_as_a_later_compile_if_there_is_no_first(monkeypatch):
-    found, original = [], Plan.compile_schedule
-    monkeypatch.setattr(Plan, "compile_schedule", lambda *given: found.append(original(*given)) or {})
-    # Long enough to repay a later compile, and not a first one.
-    cpu = torch.device("cpu")
-    first, later = (schedule.first_compiled_step(12**2, cpu, 2, first=x).patient for x in (True, False))
-    tb.fit(
-        tb.TVDenoising(), [noisy_pair(12), noisy_pair(11)], max_steps=first + later, callbacks=lambda _: True
-    )
-    assert [switch.patient for switch in found[0].values()] == [math.inf] * 2

@@ -32,7 +32,7 @@ def assert_same(function, make_inputs, tolerance=1e-9):
         inputs = make_inputs()
         expected, copies = function(*inputs), [among_nans(x) for x in inputs]
         torch.set_num_threads(threads)
-        found = built(*copies, spent=overwrites * len(inputs))
+        found = built(*copies, overwritable=overwrites * len(inputs))
         torch.set_num_threads(1)
         for a, b in zip(found, expected, strict=True):
             scale = float(b.double().nan_to_num(0, 0, 0).abs().max())
@@ -166,7 +166,7 @@ def test_an_input_is_overwritten_only_where_no_later_read_needs_it():
         return [a + F.pad(a, (-1, 1, -1, 1)), b + F.pad(b, (1, -1)), c + F.pad(c, (0, 0, 1, -1))]
 
     inputs = [torch.randn(2, 1, 12, 32) for _ in range(3)]
-    found = kernel.build(step, inputs)[0](*inputs, spent=3)
+    found = kernel.build(step, inputs)[0](*inputs, overwritable=3)
     assert [new is old for new, old in zip(found, inputs, strict=True)] == [True, False, False]
     assert_same(step, lambda: [torch.randn(2, 1, 12, 32) for _ in range(3)], 1e-6)
 

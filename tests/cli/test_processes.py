@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import torchbilevel as tb
-from torchbilevel._io.storage import read_file
+from torchbilevel._io.state_files import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("folders")
 LEARN = "learn denoise --images clean --hold-out 0"
@@ -57,7 +57,7 @@ def start_two(start):
 
 
 def saved_step():
-    return read_file(CHECKPOINT, "torchbilevel checkpoint", 1)[1]["shared/loop/step"]
+    return read_checkpoint(CHECKPOINT)["shared/loop/step"]
 
 
 def wait_for_a_step(process):

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 import torchbilevel as tb
-from torchbilevel._io.saving import _BUILT_IN
+from torchbilevel._io.saving import STORABLE
 from torchbilevel._operators.base import Operator
 
 
@@ -20,6 +20,7 @@ def _tied():
 
 MODELS = {
     "tv": lambda: tb.TVDenoising(0.07, 1e-2, "dirichlet", isotropic=True),
+    "spacing": lambda: tb.VariationalModel(tb.TV(spacing=(2, 1)) + tb.Tikhonov(spacing=(0.1, 0.3))),
     "weight map": lambda: tb.TVDenoising(torch.rand(12, 12)),
     "rings": lambda: tb.Deconvolution(tb.RingKernel(sum_penalty=7), 0.04, blur_boundary="periodic"),
     "free kernel": lambda: tb.Deconvolution(tb.FreeKernel((3, 5))),
@@ -96,7 +97,7 @@ def test_every_exported_part_is_in_the_table_and_tried_here():
     exported = {
         x for x in map(tb.__getattr__, tb.__all__) if isinstance(x, type) and issubclass(x, nn.Module)
     }
-    table = {recipe.type for recipe in _BUILT_IN.values()}
+    table = {recipe.type for recipe in STORABLE.values() if issubclass(recipe.type, nn.Module)}
     assert exported - abstract - around_user_code <= table
     assert table <= {type(module) for make in MODELS.values() for module in make().modules()}
 

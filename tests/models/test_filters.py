@@ -30,7 +30,7 @@ def eigenvalues(bank, u):
     count = u.numel()
     copies = u.expand(count, -1, -1, -1).clone().requires_grad_()
     directions = torch.eye(count, dtype=u.dtype).view(copies.shape)
-    (rows,) = torch.autograd.grad(bank._gradient(copies, copies), copies, directions)
+    (rows,) = torch.autograd.grad(bank.energy_gradient(copies, copies), copies, directions)
     return torch.linalg.eigvalsh(rows.view(count, count))
 
 
@@ -61,7 +61,7 @@ def test_the_energy_is_the_potentials_of_scipys_responses(convex, shape):
 def test_the_gradient_matches_finite_differences(convex, shape):
     bank, u, v = random_bank(convex, shape[1]), images(*shape), images(*shape)
     slope = (bank.energy(u + 1e-6 * v, u) - bank.energy(u - 1e-6 * v, u)) / 2e-6
-    torch.testing.assert_close((bank._gradient(u, u) * v).sum((1, 2, 3)), slope, rtol=1e-6, atol=0)
+    torch.testing.assert_close((bank.energy_gradient(u, u) * v).sum((1, 2, 3)), slope, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("shape", [(2, 2, 21, 10), (9, 1, 4, 4)])
@@ -73,7 +73,7 @@ def test_bands_change_no_value_and_no_derivative(monkeypatch, shape):
     )
 
     def derivatives():
-        energy, gradient, wrt = bank.energy(u, u), bank._gradient(u, u), [u, *bank.parameters()]
+        energy, gradient, wrt = bank.energy(u, u), bank.energy_gradient(u, u), [u, *bank.parameters()]
         second = torch.autograd.grad(gradient, wrt, v, create_graph=True)
         # Forward mode differentiates the pull-back once more.
         third = torch.autograd.grad(second[1], v)
@@ -101,7 +101,7 @@ def test_curvature_stays_within_its_bounds_for_any_parameters(convex, channels, 
         if extreme == "huge":
             bank.taps.mul_(1e12)
             bank.log_slopes.mul_(1e4 * torch.randn_like(bank.log_slopes))
-    top, bottom = bank._curvature().item(), 0 if convex else -min(weight, 1)
+    top, bottom = bank.curvature_bound().item(), 0 if convex else -min(weight, 1)
     assert top <= (90 if convex else 30)
     for scale in (0, 0.01, 0.1):
         found = eigenvalues(bank, images(1, channels, 5, 6, scale=scale * max(weight, 1)))
@@ -110,7 +110,7 @@ def test_curvature_stays_within_its_bounds_for_any_parameters(convex, channels, 
 
 def test_the_curvature_bound_is_nearly_attained():
     bank = random_bank(True, size=3)
-    assert eigenvalues(bank, images(1, 1, 16, 16, scale=0)).max() > 0.95 * bank._curvature()
+    assert eigenvalues(bank, images(1, 1, 16, 16, scale=0)).max() > 0.95 * bank.curvature_bound()
 
 
 @both_kinds
@@ -129,7 +129,7 @@ def test_degenerate_parameters_stay_finite_in_float32(value):
     with torch.no_grad():
         for parameter in bank.parameters():
             parameter.fill_(value)
-    gradient = bank._gradient(u, u)
+    gradient = bank.energy_gradient(u, u)
     assert bank.energy(u, u).isfinite().all() and gradient.isfinite().all()
     assert all(x.isfinite().all() for x in torch.autograd.grad(gradient, list(bank.parameters()), u))
 
@@ -196,13 +196,15 @@ def test_a_subclass_with_its_own_energy_loses_the_closed_forms():
             return 2 * super().energy(u, z)
 
     u = torch.rand(1, 1, 6, 6)
-    torch.testing.assert_close(Doubled(4, 3)._gradient(u, u), 2 * tb.FilterBank(4, 3)._gradient(u, u))
-    assert Doubled(4, 3)._curvature() is None
+    torch.testing.assert_close(
+        Doubled(4, 3).energy_gradient(u, u), 2 * tb.FilterBank(4, 3).energy_gradient(u, u)
+    )
+    assert Doubled(4, 3).curvature_bound() is None
 
 
 def test_the_gradient_makes_no_tensor_on_another_device():
     bank, u = tb.FilterBank(4, 3, 3).to("meta"), torch.empty(2, 3, 8, 8, device="meta")
-    assert all(x.is_meta for x in torch.autograd.grad(bank._gradient(u, u), list(bank.parameters()), u))
+    assert all(x.is_meta for x in torch.autograd.grad(bank.energy_gradient(u, u), list(bank.parameters()), u))
 
 
 def test_the_wrong_number_of_channels_is_named():

@@ -7,7 +7,12 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 import torchbilevel as tb
+from torchbilevel._core.batch import Batch
 from torchbilevel._linear.differences import BOUNDARIES, Gradient
+from torchbilevel._models.parameters import trainable
+from torchbilevel._models.problem import poser
+from torchbilevel._steps.outer.rule import Sums
+from torchbilevel._training.objectives.clean_pairs import CleanPairs
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
@@ -142,10 +147,6 @@ def finite_differences(loss, tensor):
 
 def test_hypergradient_matches_finite_differences_by_every_route(problem):
     """The implicit derivative, and the single loop's forward and reverse ones with the parameters held still."""
-    from torchbilevel._steps.adjoint import Linearised
-    from torchbilevel._steps.single import SingleStep, Sums
-    from torchbilevel._steps.solve import default_step
-
     model, z = problem
     parameters, b = list(model.parameters()), torch.rand_like(model(z).detach())
 
@@ -156,10 +157,15 @@ def test_hypergradient_matches_finite_differences_by_every_route(problem):
     with torch.no_grad():
         expected = torch.cat([finite_differences(loss, p) for p in parameters])
         for forward in (True, False):
-            single = SingleStep(model, parameters, default_step, Linearised(), forward)
-            warm = single.start(z)
+            batch, pose, method = (
+                Batch(z, b),
+                poser(model),
+                tb.Automatic(mode="forward" if forward else "reverse"),
+            )
+            step = method.single_step(pose, CleanPairs().evaluate, trainable(model, {}), pose(batch))
+            warm = step.start(batch)
             for _ in range(200):
-                warm, sums = single(warm, z, b, torch.ones(()).double(), None)
+                warm, sums = step(warm, batch, torch.ones(()).double(), None)
             found.append(Sums.unpack(sums, len(expected)).gradient)
     for gradient in found:
         torch.testing.assert_close(gradient, expected, rtol=1e-3, atol=1e-4 * float(expected.abs().max()))
@@ -168,7 +174,7 @@ def test_hypergradient_matches_finite_differences_by_every_route(problem):
 def test_restoration_is_stationary_and_differentiable_in_the_measurement(problem):
     model, z = problem
     assert torch.autograd.gradcheck(model, z[:1].requires_grad_(), fast_mode=True, atol=1e-4)
-    if model._has_hessian() and model.initial(z).shape == z.shape and not z.is_complex():
+    if model.is_twice_differentiable(z) and model.initial(z).shape == z.shape and not z.is_complex():
         assert tb.InnerProblem.gradient(model, model(z).detach(), z).abs().max() < 1e-7
 
 

@@ -7,74 +7,8 @@ from scipy import ndimage, signal
 from torch import nn
 
 import torchbilevel as tb
-from torchbilevel._linear.differences import BOUNDARIES, Gradient, Hessian, fourier_bound
-from torchbilevel._operators.blur import convolve, fourier_multiply
-
-sizes = pytest.mark.parametrize("size", [(8, 12), (9, 15), (9, 12)])
-
-OPERATORS = {
-    "open blur": lambda size: tb.Blur(torch.rand(4, 3)),
-    "periodic blur": lambda size: tb.Blur(torch.rand(3, 4), "periodic"),
-    "mask": lambda size: tb.Mask(torch.rand(size) > 0.5),
-    "downsample": lambda size: tb.Downsample(3),
-    "fourier": lambda size: tb.FourierSampling(torch.rand(size)),
-    "complex fourier": lambda size: tb.FourierSampling(torch.rand(size[0], 1), complex_image=True),
-    "module": lambda size: tb.LinearOperator(nn.Conv2d(2, 2, 3, padding=1, bias=False).double()),
-    "callable": lambda size: tb.LinearOperator(
-        lambda u: u.cumsum(-1)[..., 1:], image_shape=(2, size[0], size[1] + 1)
-    ),
-}
-
-
-def bound_operator(name, size):
-    z = torch.randn(2, 2, *size, dtype=torch.complex128 if "fourier" in name else torch.float64)
-    operator = OPERATORS[name](size)
-    operator._check(z)
-    linear = operator._bind(z)
-    return linear, torch.randn_like(linear.start(z)), linear.target(z)
-
-
-@sizes
-@pytest.mark.parametrize("name", OPERATORS)
-def test_operator_passes_the_adjoint_test(name, size):
-    linear, u, r = bound_operator(name, size)
-    torch.testing.assert_close((linear(u) * r).sum(), (u * linear.adjoint(r)).sum())
-
-
-def top_eigenvalue(matvec, like):
-    basis = torch.eye(like.numel(), dtype=like.dtype).view(-1, *like.shape[1:])
-    return float(torch.linalg.eigvals(matvec(basis).flatten(1)).real.max())
-
-
-@sizes
-@pytest.mark.parametrize("name", list(OPERATORS)[:6])
-@torch.no_grad()
-def test_operator_stays_within_its_stated_bound(name, size):
-    linear, u, _ = bound_operator(name, size)
-
-    def preconditioned(x):
-        normal, inverse = linear.adjoint(linear(x)), 1 / (linear.bound + 1e-9)
-        return fourier_multiply(normal, inverse, linear.grid) if linear.grid else normal * inverse
-
-    assert 0.9 < top_eigenvalue(preconditioned, u[:1]) < 1 + 1e-5
-
-
-@sizes
-@pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize("kind", [Gradient, Hessian])
-def test_differences_pass_the_adjoint_test_and_stay_within_their_bounds(kind, boundary, size):
-    transform, u = kind(boundary), torch.randn(1, 1, *size, dtype=torch.float64)
-    y = tuple(torch.randn_like(x) for x in transform(u))
-    torch.testing.assert_close(
-        sum((a * b).sum() for a, b in zip(transform(u), y, strict=True)), (u * transform.adjoint(y)).sum()
-    )
-    assert top_eigenvalue(lambda x: transform.adjoint(transform(x)), u) <= transform.squared_norm + 1e-9
-
-    def preconditioned(grid):
-        inverse = 1 / (fourier_bound(transform, grid, u) + 1e-6)
-        return lambda x: fourier_multiply(transform.adjoint(transform(x)), inverse, grid)
-
-    assert all(top_eigenvalue(preconditioned(grid), u) < 1 + 1e-6 for grid in (size, (10, 16)))
+from torchbilevel._core.fourier import convolve
+from torchbilevel._linear.differences import BOUNDARIES, Gradient
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)

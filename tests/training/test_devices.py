@@ -10,9 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbilevel as tb
 from torchbilevel._training.loop import Loop
-from torchbilevel._training.plan import Plan, Sampling
+from torchbilevel._training.objectives.clean_pairs import CleanPairs
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.samples import Samples
+from torchbilevel._training.setup import Sampling, Setup
 
 CASES = {
     "tv": (tb.TVDenoising, {}),
@@ -58,33 +59,34 @@ def to_meta(tree):
     return pytree.tree_map_only(torch.Tensor, lambda x: x.to("meta"), tree)
 
 
+def loop_on_meta(model, data, options):
+    samples, processes = (
+        Samples(model, data, 1e9, "objective" not in options),
+        Processes(False, torch.device("cpu")),
+    )
+    objective = options.get("objective", CleanPairs(options.get("loss"))).prepared(model, samples)
+    method, sampling = options.get("method", tb.Automatic()), Sampling(options.get("batch_size"))
+    setup = Setup(model, samples, objective, method, options.get("penalties", {}), sampling, processes)
+    loop = Loop(setup.scheme, setup.pool, processes)
+    for tensor in (*model.parameters(), *model.buffers()):
+        moved = tensor.detach().to("meta")
+        torch.utils.swap_tensors(tensor, torch.nn.Parameter(moved) if tensor.requires_grad else moved)
+    for owner in (loop, loop.pool, *loop.pool.groups):
+        vars(owner).update(to_meta(vars(owner)))
+    return loop
+
+
 @pytest.mark.parametrize("name", CASES)
 @torch.no_grad()
 def test_steps_stay_on_the_device_and_read_nothing_back(name):
     make, options = CASES[name]
-    model, sampling = make(), Sampling(options.get("batch_size"), None, 1e9, 0)
-    method, processes = options.get("method", tb.Automatic()), Processes(False, torch.device("cpu"))
-    plan = Plan(
-        model,
-        Samples(data(name), 1e9),
-        method,
-        options.get("loss"),
-        options.get("penalties", {}),
-        sampling,
-        processes,
-    )
-    loop = Loop(plan, {})
-    for tensor in (*model.parameters(), *model.buffers()):
-        moved = tensor.detach().to("meta")
-        torch.utils.swap_tensors(tensor, torch.nn.Parameter(moved) if tensor.requires_grad else moved)
-    for owner in (loop, loop.pool, *loop.pool.cells):
-        vars(owner).update(to_meta(vars(owner)))
-    for cell in loop.pool.cells:
-        cell.age = 9  # so that the step lengths are retuned too
+    loop = loop_on_meta(make(), data(name), options)
+    for group in loop.pool.groups:
+        group.age = 9  # so that the step lengths are retuned too
     with OnlyMeta():
         for _ in range(2):
             loop.advance(0.0)
-    assert loop.alpha.is_meta and loop.step == 2
+    assert loop.outer.alpha.is_meta and loop.step == 2
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

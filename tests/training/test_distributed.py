@@ -15,7 +15,7 @@ def run_both(job, folder):
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     environment = {
         **os.environ,
-        "PYTHONPATH": str(JOBS.parents[1]),
+        "PYTHONPATH": os.pathsep.join(map(str, JOBS.parents[1:3])),
         "GLOO_SOCKET_IFNAME": loopback,
         "OMP_NUM_THREADS": "1",
     }

@@ -3,7 +3,7 @@ import torch
 from oracles import noisy_pair
 
 import torchbilevel as tb
-from torchbilevel._steps.stochastic import _orthogonalised
+from torchbilevel._steps.outer.stochastic import _orthogonalised
 from torchbilevel._training.stream import PatchStream
 
 

@@ -1,1 +1,1 @@
-"""Whole steps, compiled: when that pays, and the two ways of doing it."""
+"""Faster steps with the same results: when to compile, the two compilers, and the heap."""

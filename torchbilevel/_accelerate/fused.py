@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbilevel._accelerate import inductor
 from torchbilevel._accelerate.stencil import kernel
 from torchbilevel._accelerate.stencil.graph import Unsupported
+from torchbilevel._accelerate.watching import Transcript
 
 _reported: set[str] = set()
 
@@ -49,19 +50,60 @@ def _separate(leaves: list[Any]) -> list[Any]:
     return leaves
 
 
-def _is_image(x: Any) -> bool:
-    return isinstance(x, Tensor) and x.is_floating_point() and x.ndim >= 2 and x.shape[-2:].numel() > 1
+def _key(leaves: list[Any]) -> Any:
+    return tuple((x.shape, x.dtype, x.device) if isinstance(x, Tensor) else x for x in leaves)
 
 
-def _check_agreement(found: list[Any], expected: list[Any]) -> None:
-    """The compiler is not always right, and a wrong step can still converge."""
-    # Only images are compared: single numbers can hang on a threshold, or be all cancellation.
-    pairs = [(a, b) for a, b in zip(found, expected, strict=True) if _is_image(b)]
-    for a, b in pairs:
+def _is_image(x: Tensor) -> bool:
+    return x.ndim >= 2 and x.shape[-2:].numel() > 1
+
+
+def _gaps(found: list[Any], expected: list[Any]) -> list[Tensor]:
+    """For each image and each sum, how far it is from the one expected, less what is allowed."""
+    pairs = [
+        (a, b)
+        for a, b in zip(found, expected, strict=True)
+        if isinstance(b, Tensor) and b.is_floating_point()
+    ]
+    images = [(a, b) for a, b in pairs if _is_image(b)]
+    # Step lengths, one for each image, are left out: they can hang on a threshold, and do not move the answer.
+    gaps = [(a - b).abs() - 1e-2 * b.abs() for a, b in pairs if b.ndim < 2]
+    for a, b in images:
         # A velocity at rest is mere rounding of its iterate.
-        rounding = 1e-5 * max(other.norm() for _, other in pairs if other.shape == b.shape)
-        if (a - b).norm() > 1e-2 * b.norm() + rounding:
-            raise RuntimeError("the compiled step's results differ from the step's own")
+        rounding = 1e-5 * max(other.norm() for _, other in images if other.shape == b.shape)
+        gaps.append((a - b).norm() - 1e-2 * b.norm() - rounding)
+    return gaps
+
+
+def _shaken(x: Any) -> Any:
+    """``x``, changed by a hundred times its rounding if it is an image."""
+    if not (isinstance(x, Tensor) and x.is_floating_point() and _is_image(x)):
+        return x
+    noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype, device="cpu")
+    return x * (1 + 100 * torch.finfo(x.dtype).eps * noise.to(x.device))
+
+
+class _Build(NamedTuple):
+    compiled: Callable[..., list[Any]]
+    eager: Callable[..., list[Any]]
+    layout: Any
+    calls: list[Any]
+
+    def agrees(self, leaves: list[Any], expected: list[Any]) -> bool:
+        """The compiler is not always right, and a wrong step can still converge."""
+        copies = [x.clone() if isinstance(x, Tensor) else x for x in leaves]
+        found = self.compiled(*copies, overwritable=len(copies))
+        if not any((gap > 0).any() for gap in _gaps(found, expected)):
+            return True
+        # A sum can be all cancellation. Then rounding moves the eager one as much.
+        shaken = self.eager(*map(_shaken, leaves))
+        nearest = [
+            a.clamp(b - 10 * (c - b).abs(), b + 10 * (c - b).abs())
+            if isinstance(b, Tensor) and b.ndim < 2
+            else b
+            for a, b, c in zip(found, expected, shaken, strict=True)
+        ]
+        return not any((gap > 0).any() for gap in _gaps(found, nearest))
 
 
 class Fused:
@@ -70,56 +112,83 @@ class Fused:
     ``step`` is a pure function of tensors and ``None``, nested in tuples or in dicts of fixed order. Tensors that
     it closes over, such as a module's parameters, are followed through changes in place; Python numbers are fixed
     when it is traced. If it cannot be traced or compiled, or its first results come out differently, it runs as it
-    is, after one warning. A call that is not ``patient`` runs it as it is rather than wait for ``torch.compile``.
-    If the first argument is ``spent``, nothing else refers to its memory, and the result may take that over.
+    is, after one warning. With ``stencil_only`` it runs as it is rather than wait for ``torch.compile``. With
+    ``overwrite``, nothing else refers to the first argument's memory, and the result may take that over.
     """
 
     def __init__(self, step: Callable[..., Any]) -> None:
         self.step = step
         self.failed = False
-        self._built: dict[Any, tuple[Callable[..., Any], Any]] = {}
+        self._built: dict[Any, _Build] = {}
         self._no_stencil: set[Any] = set()
 
-    def __call__(self, *arguments: Any, patient: bool = True, spent: bool = False) -> Any:
+    def __call__(
+        self,
+        *arguments: Any,
+        stencil_only: bool = False,
+        overwrite: bool = False,
+        eager: Callable[..., Any] | None = None,
+    ) -> Any:
+        eager = eager or self.step
         if self.failed:
-            return self.step(*arguments)
+            return eager(*arguments)
         leaves = _leaves(arguments[0])
-        overwritable = spent * len(leaves)
+        overwritable = overwrite * len(leaves)
         leaves += _leaves(arguments[1:])
-        key = tuple((x.shape, x.dtype, x.device) if isinstance(x, Tensor) else x for x in leaves)
+        key = _key(leaves)
         with torch.no_grad():
-            if key not in self._built and (patient or key not in self._no_stencil):
+            if key not in self._built and not (stencil_only and key in self._no_stencil):
                 try:
-                    self._build(key, _separate(leaves), _shaped_like(arguments, repeat(None)), patient)
+                    self._build(key, _separate(leaves), _shaped_like(arguments, repeat(None)), stencil_only)
                 except Exception as error:
                     self.failed = True
                     # A fault in the step itself surfaces here, in its own words.
-                    result = self.step(*arguments)
+                    result = eager(*arguments)
                     _report(error)
                     return result
             if key not in self._built:
-                return self.step(*arguments)
-            compiled, layout = self._built[key]
-            return _shaped_like(layout, iter(compiled(*_separate(leaves), spent=overwritable)))
+                return eager(*arguments)
+            build = self._built[key]
+            return _shaped_like(
+                build.layout, iter(build.compiled(*_separate(leaves), overwritable=overwritable))
+            )
 
-    def _build(self, key: Any, leaves: list[Any], layout: Any, patient: bool) -> None:
+    @torch.no_grad()
+    def differs(self, *arguments: Any) -> bool:
+        """Whether the step, as it is now, is no longer the compiled one."""
+        leaves = _separate(_leaves(arguments))
+        build = None if self.failed else self._built.get(_key(leaves))
+        if build is None:
+            return False
+        with Transcript() as transcript:
+            expected = build.eager(*leaves)
+        return transcript.calls != build.calls or not build.agrees(leaves, expected)
+
+    def _build(self, key: Any, leaves: list[Any], layout: Any, stencil_only: bool) -> None:
         step = self.step
-        returned: list[Any] = []
+        first: list[Any] = []
 
-        def flat_step(*inputs: Any) -> list[Any]:
-            result = step(*_shaped_like(layout, iter(inputs)))
-            returned[:] = [_shaped_like(result, repeat(None))]
+        def eager(*inputs: Any) -> list[Any]:
+            return _leaves(step(*_shaped_like(layout, iter(inputs))))
+
+        def watched(*inputs: Any) -> list[Any]:
+            if first:
+                return eager(*inputs)
+            with Transcript() as transcript:
+                result = step(*_shaped_like(layout, iter(inputs)))
+            first[:] = _shaped_like(result, repeat(None)), transcript.calls
             return _leaves(result)
 
         if key not in self._no_stencil:
             try:
-                compiled, expected = kernel.build(flat_step, leaves)
+                compiled, expected = kernel.build(watched, leaves)
             except (Unsupported, RecursionError):
                 self._no_stencil.add(key)
         if key in self._no_stencil:
-            if not patient:
+            if stencil_only:
                 return
-            compiled, expected = inductor.build(flat_step, leaves)
-        copies = [x.clone() if isinstance(x, Tensor) else x for x in leaves]
-        _check_agreement(compiled(*copies, spent=len(copies)), expected)
-        self._built[key] = compiled, returned[0]
+            compiled, expected = inductor.build(watched, leaves)
+        build = _Build(compiled, eager, *first)
+        if not build.agrees(leaves, expected):
+            raise RuntimeError("the compiled step's results differ from the step's own")
+        self._built[key] = build

@@ -1,4 +1,9 @@
-"""Keeps a CPU step's temporaries from costing a page fault for every thousand pixels."""
+"""Keeps a CPU step's temporaries from costing a page fault for every thousand pixels.
+
+glibc hands large blocks back to the system as they are freed, so every step pays for fresh pages, which can triple
+its time. Its settings would cure that, but cannot be put back. Instead, a free stretch of the heap is fenced off
+for a while: glibc serves requests from it first, and cannot return it while the fence stands.
+"""
 
 import ctypes
 import platform
@@ -6,32 +11,40 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-import torch
+from torch import Tensor
 
-# The numbers of two settings of glibc's mallopt, and the most that glibc raises the second to by itself.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-_LARGEST_BLOCK = 32 * 2**20
+# Below the 128 kB from which glibc may map a block on its own.
+_BLOCK = 120_000
+# An eager step's temporaries, in images; and those of a filter bank, which works in bands of a fixed size.
+_TEMPORARIES, _LEAST_BYTES = 48, 2**25
+# Beyond this the fence costs more memory, in gaps, than the page faults cost time.
+_MOST_BYTES = 2**30
 
 
 @cache
-def keep_freed_memory() -> None:
-    """glibc hands back freed memory beyond twice the largest block it has seen freed, up to 32 MiB.
-
-    Then every step pays for fresh pages, which can triple its time. This block is never touched, so it is free.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+def _glibc() -> ctypes.CDLL | None:
+    if platform.libc_ver()[0] != "glibc":
+        return None
+    libc = ctypes.CDLL(None)
+    libc.malloc.argtypes, libc.malloc.restype = [ctypes.c_size_t], ctypes.c_void_p
+    libc.free.argtypes, libc.free.restype = [ctypes.c_void_p], None
+    return libc
 
 
 @contextmanager
-def keeping_all_freed_memory() -> Iterator[None]:
-    """For images of some megapixels, whose temporaries outgrow that limit."""
-    if platform.libc_ver()[0] != "glibc":
+def room_for_steps(image: Tensor) -> Iterator[None]:
+    """For steps on batches up to the size of ``image``. Pages that no step uses are never touched."""
+    libc, size = _glibc(), min(max(_TEMPORARIES * image.nbytes, _LEAST_BYTES), _MOST_BYTES)
+    # The temporaries of a small image stay below that limit of 128 kB, all together.
+    if libc is None or not image.is_cpu or image.nbytes < 4096:
         yield
         return
-    libc = ctypes.CDLL(None)
-    libc.mallopt(_MMAP_THRESHOLD, _LARGEST_BLOCK)
-    libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+    *blocks, fence = sorted(libc.malloc(_BLOCK) or 0 for _ in range(size // _BLOCK))
+    for block in blocks:
+        libc.free(block)
     try:
         yield
     finally:
-        libc.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_BLOCK)
+        libc.free(fence)
+        if size > _LEAST_BYTES:
+            libc.malloc_trim(0)

@@ -62,4 +62,4 @@ def build(
     with _compiling():
         compiled = torch.compile(trace(function, inputs).forward, fullgraph=True, dynamic=False)
         compiled(*inputs)
-    return lambda *leaves, spent=0: compiled(*leaves), outputs
+    return lambda *leaves, overwritable=0: compiled(*leaves), outputs

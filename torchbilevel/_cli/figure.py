@@ -6,10 +6,10 @@ from torch import Tensor
 
 from torchbilevel._cli.job import Job
 from torchbilevel._cli.sources import Example
+from torchbilevel._core.result import Result
 from torchbilevel._io.atomic import atomic_write
 from torchbilevel._models.filters import FilterBank
 from torchbilevel._models.variational import Deconvolution
-from torchbilevel._training.result import Result
 from torchbilevel.plots import _drawing
 
 _DPI = 100

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from torchbilevel import __version__
+from torchbilevel._api import load
 from torchbilevel._cli.scores import to_json
 from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel._io.atomic import atomic_write
-from torchbilevel._io.saving import load
 from torchbilevel._io.storage import check_version
 from torchbilevel._models.base import InnerProblem
 

@@ -14,9 +14,9 @@ from torchbilevel._cli.job import Job
 from torchbilevel._cli.restorer import Restorer
 from torchbilevel._cli.scores import score, summary, table
 from torchbilevel._core.errors import InputError
+from torchbilevel._core.result import Result
 from torchbilevel._io.saving import save
 from torchbilevel._training.fit import fit
-from torchbilevel._training.result import Result
 
 # A kernel's fine detail is poorly determined and settles slowly; fit's own limit would take many minutes.
 _DEBLUR_STEPS = 2000

@@ -5,11 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError
 from torchbilevel._io.raster import Raster
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.filters import FilterBank
-from torchbilevel._steps.solve import Solver
+from torchbilevel._models.problem import poser
+from torchbilevel._steps.solver import Solver
 from torchbilevel._training.tiling import margin_for, restore_in_tiles, spans
 
 # Rounding to 8 bits hides what a tighter solve would add, and it would take more than twice as long.
@@ -26,7 +28,7 @@ class Restorer:
         self.margin = margin_for(model)
         self._channels = next((m.channels for m in model.modules() if isinstance(m, FilterBank)), None)
         # One for all tiles and images, so that it compiles its step once that pays.
-        self._solver = Solver(model)
+        self._solver = Solver(poser(model))
 
     def _batch(self, tile: Tensor) -> Tensor:
         """Grey filters take each channel as an image, and colour filters take grey as three equal channels."""
@@ -44,12 +46,12 @@ class Restorer:
         rows, columns = self._tiles(raster)
         z = self._batch(raster.tensor(rows[0], columns[0]))
         try:
-            self.model._check(z)
+            self.model.check_measurement(z)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if self.model.output(self.model.initial(z), z).shape != z.shape:
             raise InputError(f"{name}: this model changes an image's size; call it from Python")
-        self._solver.expect(z.shape, len(rows) * len(columns))
+        self._solver.expect(Batch(z), len(rows) * len(columns))
         return len(rows) * len(columns)
 
     @torch.no_grad()
@@ -59,7 +61,7 @@ class Restorer:
 
         def restore(rows: slice, columns: slice) -> Tensor:
             tile = raster.tensor(rows, columns)
-            planes = self._solver(self._batch(tile)).flatten(0, 1).cpu()
+            planes = self._solver(Batch(self._batch(tile))).flatten(0, 1).cpu()
             after_tile()
             return planes if len(planes) == len(tile) else planes.mean(0, keepdim=True)
 

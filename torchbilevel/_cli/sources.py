@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbilevel import data
 from torchbilevel._cli.restorer import Restorer, as_raster
 from torchbilevel._core.errors import InputError
-from torchbilevel._training.samples import check_scales
+from torchbilevel._training.objectives.clean_pairs import check_scales
 from torchbilevel.data._degradations import Degradation
 
 # Far wider than any blur that can be undone; it keeps a slip of the finger from filling the memory.

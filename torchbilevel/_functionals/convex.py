@@ -1,16 +1,14 @@
-"""Convex functions, known by their proximal maps."""
+"""Norms, quadratics and envelopes, with the proximal maps of their conjugates in closed form."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._functionals.base import Convex, Functional, Scalar
 from torchbilevel._functionals.prox import project_ball, soft_threshold
-
-Scalar = Tensor | float
 
 
 def _check_weight(weight: Scalar) -> None:
@@ -18,25 +16,6 @@ def _check_weight(weight: Scalar) -> None:
         check_number(weight, "weight")
     elif not (weight.isfinite() & (weight >= 0)).all():
         raise InputError("weight must be finite and non-negative everywhere")
-
-
-class Convex(ABC):
-    """A convex function f. A subclass needs only :meth:`prox`.
-
-    ``step`` is a number, or a tensor that broadcasts against the argument.
-    """
-
-    @abstractmethod
-    def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        """``argmin_v step·f(v) + ½‖v - x‖²``."""
-
-    def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
-        """The proximal map of f's conjugate; by Moreau's identity unless overridden."""
-        return y - step * self.prox(y / step, 1 / step)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """The value f(x). The solvers never ask for it."""
-        raise NotImplementedError(f"define {type(self).__name__}.__call__ to evaluate it")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +43,9 @@ class Quadratic(Convex):
         free = self.weight * (y - step * self.target) / (step + self.weight)
         return free.maximum(y - step * self.upper).minimum(y - step * self.lower)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        outside = ((x < self.lower) | (x > self.upper)).any()
-        return (self.weight * (x - self.target) ** 2 / 2).sum().masked_fill(outside, math.inf)
+    def value(self, x: Tensor) -> Tensor:
+        outside = (x < self.lower) | (x > self.upper)
+        return (self.weight * (x - self.target) ** 2 / 2).masked_fill(outside, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +63,8 @@ class L1Norm(Convex):
     def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
         return y.clamp(-self.weight, self.weight)  # type: ignore[arg-type]
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return (self.weight * x.abs()).sum()
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * x.abs()
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,15 +86,15 @@ class L21Norm(Convex):
     def conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
         return self._project(y, self.weight)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.weight * torch.linalg.vector_norm(x, dim=self.dim).sum()
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * torch.linalg.vector_norm(x, dim=self.dim, keepdim=True)
 
 
 @dataclass(frozen=True, eq=False)
 class MoreauYosida(Convex):
     """``min_v function(v) + ‖v - x‖²/(2·smoothing)``, which adds ``½·smoothing·‖y‖²`` to the conjugate."""
 
-    function: Convex
+    function: Functional
     smoothing: float
 
     def __post_init__(self) -> None:
@@ -130,11 +109,12 @@ class MoreauYosida(Convex):
         shrink = 1 + step * self.smoothing
         return self.function.conjugate_prox(y / shrink, step / shrink)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor) -> Tensor:
         nearest = self.function.prox(x, self.smoothing)
-        return self.function(nearest) + (nearest - x).square().sum() / (2 * self.smoothing)
+        terms = self.function.value(nearest)
+        return terms + (nearest - x).square().sum_to_size(terms.shape) / (2 * self.smoothing)
 
 
-def check_function(name: str, function: Convex) -> None:
-    if not isinstance(function, Convex):
+def check_function(name: str, function: Functional) -> None:
+    if not isinstance(function, Functional):
         raise InputError(f"{name} must be a Convex, such as Quadratic() or L1Norm(); got {function!r}")

@@ -6,22 +6,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._core.images import spatial_axes
+from torchbilevel._core.reductions import added
+from torchbilevel._functionals.base import Penalty
 from torchbilevel._functionals.prox import project_ball, project_simplex, prox_sum_penalty, soft_threshold
-from torchbilevel._linear.differences import Field, Gradient, Transform
-
-
-class Penalty:
-    """A convex function R of one parameter tensor, added to the training loss. The base class is zero.
-
-    Subclass it with ``prox``, and with ``value`` if the reported loss should include it.
-    """
-
-    def prox(self, x: Tensor, step: Tensor | float) -> Tensor:
-        """``argmin_y ½‖y - x‖² + step·R(y)``. With ``step`` zero, it projects onto R's domain."""
-        return x
-
-    def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(())
+from torchbilevel._linear.differences import Gradient
+from torchbilevel._linear.maps import Field
 
 
 @dataclass(frozen=True)
@@ -84,11 +74,13 @@ class SumPenalty(_Weighted):
 class ComposedPenalty(Penalty):
     """``R(x) = R₀(x) + G(Kx)``, whose proximal map has no closed form: the outer step keeps a dual variable.
 
-    ``prox`` is that of R₀ alone, and ``value`` is all of R. A subclass sets ``transform`` (K, with ``adjoint``
-    and ``squared_norm``) and writes ``dual_prox``.
+    ``prox`` is that of R₀ alone, and ``value`` is all of R. A subclass writes ``transform_for`` and
+    ``dual_prox``.
     """
 
-    transform: Transform
+    def transform_for(self, x: Tensor) -> Gradient:
+        """K, for a parameter like ``x``."""
+        raise NotImplementedError
 
     def dual_prox(self, dual: Field, step: Tensor) -> Field:
         """The proximal map of ``step·G*``."""
@@ -96,13 +88,13 @@ class ComposedPenalty(Penalty):
 
 
 class TVPenalty(_Weighted, ComposedPenalty):
-    """``strength`` times the isotropic total variation of a map, over its last two dimensions."""
+    """``strength`` times the isotropic total variation of a map, over its last two axes, or three of five."""
 
-    transform = Gradient()
+    def transform_for(self, x: Tensor) -> Gradient:
+        return Gradient(axes=spatial_axes(x))
 
     def dual_prox(self, dual: Field, step: Tensor) -> Field:
         return project_ball(dual, self.strength)
 
     def value(self, x: Tensor) -> Tensor:
-        down, across = self.transform(x)
-        return self.strength * down.hypot(across).sum()
+        return self.strength * added(y * y for y in self.transform_for(x)(x)).sqrt().sum()

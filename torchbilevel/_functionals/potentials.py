@@ -1,16 +1,16 @@
-"""Convex functions φ of a field, and what the primal-dual step needs of them."""
+"""The functions φ of the built-in regularisers and data terms, with closed forms for the primal-dual step."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchbilevel._core.derivatives import gradient_of
-from torchbilevel._core.reductions import IMAGE_DIMS, added, ratio
-from torchbilevel._linear.differences import Field
-
-FieldMap = Callable[[Field], Field]
+from torchbilevel._core.errors import check_number
+from torchbilevel._core.images import channel_axis
+from torchbilevel._core.reductions import added, per_image
+from torchbilevel._functionals.base import Gain, Potential, Scalar, entrywise
+from torchbilevel._io.saving import storable
+from torchbilevel._linear.maps import Field
 
 # Exact TV is the limit of the smoothed formulas. This keeps them off 0/0; its square is still a normal float32.
 _LEAST_ROUNDING = 1e-18
@@ -18,57 +18,36 @@ _LEAST_ROUNDING = 1e-18
 _LEAST_SQUARE = 1e-24
 
 
-class Potential:
-    """A convex function φ applied to each entry. A subclass writes ``value`` and ``prox``."""
+class _Resolved(Potential):
+    """A potential that writes its resolvent, of which the proximal map is a special case."""
 
-    def value(self, t: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def prox(self, t: Tensor, step: Tensor) -> Tensor:
-        """``argmin_x ½(x - t)² + step·φ(x)``, entry by entry."""
-        raise NotImplementedError
-
-    def _total(self, field: Field) -> Tensor:
-        return added([self.value(t) for t in field])
-
-    def _slope(self, field: Field) -> Field:
-        return tuple(gradient_of(self.value, t) for t in field)
-
-    def _reach(self, field: Field) -> Tensor:
-        """Per image, the size of t over which φ′ builds up; the dual step length is the weight over this."""
-        return added([t.abs().mean(IMAGE_DIMS, keepdim=True) for t in field]) / (2 * len(field))
-
-    def _resolve(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, FieldMap]:
-        """Solve ``weight·φ′(t) + sigma·t = s``. Return φ′(t), and the derivative of ``sigma·t`` in ``s``."""
-        points = tuple(self.prox(x / sigma, weight / sigma) for x in s)
-        gains = [gradient_of(lambda x: self.prox(x, weight / sigma), x / sigma) for x in s]
-        at_weight_zero = self._slope(points)
-        slopes = (ratio(x - sigma * t, weight, v) for x, t, v in zip(s, points, at_weight_zero, strict=True))
-        return tuple(slopes), _entrywise(gains)
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        step = torch.as_tensor(step).to(x)
+        return x - step * self.field_resolvent((x,), step, torch.ones_like(step))[0][0]
 
 
-def _entrywise(gains: list[Tensor]) -> FieldMap:
-    return lambda field: tuple(gain * x for gain, x in zip(gains, field, strict=True))
-
-
-class Quadratic(Potential):
+class HalfSquare(_Resolved):
     """``½t²``."""
 
     def value(self, t: Tensor) -> Tensor:
         return 0.5 * t * t
 
-    def _reach(self, field: Field) -> Tensor:
-        return torch.ones_like(field[0][:, :1, :1, :1])
+    def field_scale(self, field: Field) -> Tensor:
+        return per_image(field[0].new_ones(len(field[0])), field[0])
 
-    def _resolve(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, FieldMap]:
-        return tuple(x / (weight + sigma) for x in s), _entrywise([sigma / (weight + sigma)] * len(s))
+    def field_resolvent(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, Gain]:
+        return tuple(x / (weight + sigma) for x in s), entrywise([sigma / (weight + sigma)] * len(s))
 
 
 @dataclass(frozen=True)
-class SmoothAbs(Potential):
+class SmoothAbs(_Resolved):
     """The paper's C² function ρ_γ: ``t²/γ - |t|³/(3γ²)`` for ``|t| ≤ γ``, and ``|t| - γ/3`` beyond."""
 
     smoothing: float
+
+    @property
+    def twice_differentiable(self) -> bool:  # type: ignore[override]
+        return self.smoothing > 0
 
     def value(self, t: Tensor) -> Tensor:
         gamma = self.smoothing
@@ -79,14 +58,14 @@ class SmoothAbs(Potential):
             t.abs() <= gamma, t * t * (1 / gamma - t.abs() / (3 * gamma**2)), t.abs() - gamma / 3
         )
 
-    def _slope(self, field: Field) -> Field:
+    def field_slope(self, field: Field) -> Field:
         if self.smoothing == 0:
             return tuple(t.sign() for t in field)
         clamped = ((t / self.smoothing).clamp(-1, 1) for t in field)
         return tuple(a * (2 - a.abs()) for a in clamped)
 
-    def _reach(self, field: Field) -> Tensor:
-        return super()._reach(field) + self.smoothing
+    def field_scale(self, field: Field) -> Tensor:
+        return super().field_scale(field) + self.smoothing
 
     def _radial(self, length: Tensor, weight: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """φ′(t)/|s| and the gain, for |s| = ``length``. Inside the smoothing, a = |t|/γ solves a quadratic."""
@@ -97,36 +76,50 @@ class SmoothAbs(Potential):
         a_over_length = square.mul_(inverse_root).add_(weight + half).clamp_(min=length).reciprocal_()
         return (length * a_over_length).neg_().add_(2).mul_(a_over_length), inverse_root.mul_(half)
 
-    def _resolve(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, FieldMap]:
+    def field_resolvent(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, Gain]:
         factors, gains = zip(*(self._radial(x.abs(), weight, sigma) for x in s), strict=True)
-        return tuple(factor * x for factor, x in zip(factors, s, strict=True)), _entrywise(list(gains))
+        return tuple(factor * x for factor, x in zip(factors, s, strict=True)), entrywise(list(gains))
+
+
+@storable("SmoothL1", settings=("smoothing",))
+@dataclass(frozen=True)
+class SmoothL1(SmoothAbs):
+    """The data term ``Σ ρ(Au - z)`` for impulse noise: the absolute value, rounded within ``smoothing``."""
+
+    smoothing: float = 1e-2
+
+    def __post_init__(self) -> None:
+        check_number(self.smoothing, "smoothing")
 
 
 def _pixel_dot(a: Field, b: Field) -> Tensor:
     total = added([x * y for x, y in zip(a, b, strict=True)])
-    return total.sum(-3, keepdim=True) if total.shape[-3] > 1 else total
+    return total.sum(channel_axis(total), keepdim=True) if total.shape[channel_axis(total)] > 1 else total
 
 
 class SmoothNorm(SmoothAbs):
     """ρ_γ of each pixel's 2-norm, taken over directions and channels."""
 
+    def value(self, t: Tensor) -> Tensor:
+        return self.field_value((t,))
+
     def _length(self, field: Field) -> Tensor:
         # The square root has no derivative at zero, so it never sees a zero.
         return _pixel_dot(field, field).clamp(min=_LEAST_SQUARE).sqrt()
 
-    def _total(self, field: Field) -> Tensor:
+    def field_value(self, field: Field) -> Tensor:
         length, gamma = self._length(field), self.smoothing
         if gamma == 0:
             return length
         inside = _pixel_dot(field, field) * (1 / gamma - length / (3 * gamma**2))
         return torch.where(length <= gamma, inside, length - gamma / 3)
 
-    def _slope(self, field: Field) -> Field:
+    def field_slope(self, field: Field) -> Field:
         length = self._length(field)
         inverse = length.clamp(min=self.smoothing).reciprocal()
         return tuple((2 - length * inverse) * inverse * t for t in field)
 
-    def _resolve(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, FieldMap]:
+    def field_resolvent(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, Gain]:
         square = _pixel_dot(s, s)
         factor, along = self._radial(square.sqrt(), weight, sigma)
         across = 1 - weight * factor

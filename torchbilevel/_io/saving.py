@@ -1,58 +1,55 @@
-"""Model files. A file names classes only from the table below, so loading one runs none of its author's code."""
+"""Model files. A file names only ``storable`` classes, so loading one runs none of its author's code."""
 
 import copy
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel._io.storage import read_file, write_file
-from torchbilevel._models.filters import FilterBank
-from torchbilevel._models.regularizers import TV, SecondOrderTV, Sum, Tikhonov
-from torchbilevel._models.variational import Deconvolution, SmoothL1, TVDenoising, VariationalModel
-from torchbilevel._operators.blur import Blur, FixedKernel
-from torchbilevel._operators.kernels import FreeKernel, RingKernel
-from torchbilevel._operators.sampling import Downsample, FourierSampling, Mask
 
 _KIND = "torchbilevel model"
 FORMAT_VERSION = 1
 
+T = TypeVar("T", bound=type)
+
 
 class _Recipe(NamedTuple):
-    """A class and its constructor's arguments.
+    type: type
+    settings: tuple[str, ...]
+    optional: Mapping[str, Any]
+    parts: tuple[str, ...]
+    values: str | None
 
-    ``settings`` are plain values, and ``parts`` are submodules or tensors; both are attributes of the same
-    name. ``values`` is the argument that becomes the tensor of that name.
+
+STORABLE: dict[str, _Recipe] = {}
+
+
+def storable(
+    key: str,
+    *,
+    settings: tuple[str, ...] = (),
+    optional: Mapping[str, Any] | None = None,
+    parts: tuple[str, ...] = (),
+    values: str | None = None,
+) -> Callable[[T], T]:
+    """Let files hold a class under ``key``, which stays whatever the class comes to be called.
+
+    The rest names the constructor's arguments. ``settings`` are plain values or storable dataclasses, and ``parts``
+    are submodules, lists of them or tensors; both are attributes of the same name. ``optional`` settings are left out
+    while they have the default given here, so older files lack nothing. ``values`` is the argument that becomes the
+    tensor of that name.
     """
 
-    type: type[nn.Module]
-    settings: tuple[str, ...] = ()
-    parts: tuple[str, ...] = ()
-    values: str | None = None
+    def register(cls: T) -> T:
+        STORABLE[key] = _Recipe(cls, settings, optional or {}, parts, values)
+        return cls
 
-
-_TV = ("smoothing", "boundary", "isotropic")
-# The keys are in users' files: they stay, whatever the classes come to be called.
-_BUILT_IN = {
-    "Blur": _Recipe(Blur, ("boundary",), ("kernel",)),
-    "Deconvolution": _Recipe(Deconvolution, (*_TV, "blur_boundary"), ("kernel", "weight")),
-    "Downsample": _Recipe(Downsample, ("factor",)),
-    "FilterBank": _Recipe(FilterBank, ("filters", "size", "channels", "convex")),
-    "FixedKernel": _Recipe(FixedKernel, values="values"),
-    "FourierSampling": _Recipe(FourierSampling, ("complex_image",), ("weight",)),
-    "FreeKernel": _Recipe(FreeKernel, values="size"),
-    "Mask": _Recipe(Mask, (), ("mask",)),
-    "RingKernel": _Recipe(RingKernel, ("sum_penalty",)),
-    "SecondOrderTV": _Recipe(SecondOrderTV, _TV, ("weight",)),
-    "Sum": _Recipe(Sum),
-    "TV": _Recipe(TV, _TV, ("weight",)),
-    "TVDenoising": _Recipe(TVDenoising, _TV, ("weight",)),
-    "Tikhonov": _Recipe(Tikhonov, ("order", "boundary"), ("weight",)),
-    "VariationalModel": _Recipe(VariationalModel, ("data_term",), ("regularizer", "operator")),
-}
+    return register
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -91,7 +88,7 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
     """
     if into is not None and not isinstance(into, nn.Module):
         raise InputError(f"into must be an instance of a module, such as Mine(); got {into!r}")
-    stored, contents = read_file(path, _KIND, FORMAT_VERSION)
+    stored, contents, _ = read_file(path, _KIND, FORMAT_VERSION)
     try:
         name, roles = contents["class"], contents["tensors"]
         modules = {key: {**entry} for key, entry in contents["modules"].items()}
@@ -119,52 +116,72 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
 
 
 def _plain(setting: Any) -> Any:
-    if isinstance(setting, SmoothL1):
-        return {"type": "SmoothL1", "smoothing": float(setting.smoothing)}
-    return setting.item() if hasattr(setting, "item") else setting
+    if isinstance(setting, tuple | list):
+        return [_plain(x) for x in setting]
+    if entry := _entry(setting):
+        return entry
+    if hasattr(setting, "item"):
+        return setting.item()
+    return setting if isinstance(setting, str | int | float | None) else type(setting).__name__
+
+
+def _entry(item: Any) -> dict[str, Any] | None:
+    """The settings of something that is storable, or derives from a class that is."""
+    for cls in type(item).__mro__:
+        for key, recipe in STORABLE.items():
+            if recipe.type is cls:
+                changed = [
+                    name for name, default in recipe.optional.items() if getattr(item, name) != default
+                ]
+                return {"type": key, **{x: _plain(getattr(item, x)) for x in (*recipe.settings, *changed)}}
+    return None
 
 
 def _describe(model: nn.Module) -> dict[str, Any]:
-    """The settings of each submodule that is built in, or derives from one that is."""
-    return {
-        path: {"type": name, **{key: _plain(getattr(module, key)) for key in recipe.settings}}
-        for path, module in model.named_modules(remove_duplicate=False)
-        for name, recipe in _BUILT_IN.items()
-        if isinstance(module, recipe.type)
-    }
+    return {path: x for path, module in model.named_modules(remove_duplicate=False) if (x := _entry(module))}
 
 
 def _is_built_in(model: nn.Module) -> bool:
-    """Whether the table can make this very model: no other class, no replaced method, no added tensor."""
-    types = {recipe.type for recipe in _BUILT_IN.values()} | {nn.ModuleList}
+    """Whether the recipes can make this very model: no other class, no replaced method, no added tensor."""
+    types = {recipe.type for recipe in STORABLE.values()} | {nn.ModuleList, type(None)}
     for module in model.modules():
         replaced = any(callable(getattr(type(module), name, None)) for name in vars(module))
-        own_data_term = type(getattr(module, "data_term", None)) not in (SmoothL1, type(None))
-        if type(module) not in types or replaced or own_data_term or module._forward_hooks:
+        parts = module, getattr(module, "data_term", None)
+        if not types.issuperset(map(type, parts)) or replaced or module._forward_hooks:
             return False
     modules, state = _describe(model), model.state_dict()
     return "" in modules and not _mismatch(_construct("", modules, state), modules, state)
 
 
+def _arguments(entry: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: STORABLE[x["type"]].type(**_arguments(x)) if isinstance(x, dict) else x
+        for name, x in entry.items()
+        if name != "type"
+    }
+
+
 def _construct(path: str, modules: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     """A module of the right structure and shapes.
 
-    It holds ones, because training can leave values that a constructor refuses, as in a FreeKernel.
+    It holds stand-in values, because training can leave ones that a constructor refuses, as in a FreeKernel.
     """
-    arguments, prefix = dict(modules[path]), f"{path}." if path else ""
-    recipe = _BUILT_IN[arguments.pop("type")]
-    if (data_term := arguments.get("data_term")) is not None:
-        arguments["data_term"] = {"SmoothL1": SmoothL1}[data_term["type"]](data_term["smoothing"])
+
+    def stand_in(name: str) -> Tensor:
+        x = tensors[name]
+        return torch.full(x.shape, 1 / max(1, x.numel()), dtype=x.dtype if x.is_complex() else None)
+
+    recipe, prefix = STORABLE[modules[path]["type"]], f"{path}." if path else ""
+    arguments = _arguments(modules[path])
     for name in recipe.parts:
         if prefix + name in modules:
             arguments[name] = _construct(prefix + name, modules, tensors)
         elif prefix + name in tensors:
-            arguments[name] = torch.ones(tensors[prefix + name].shape)
+            arguments[name] = stand_in(prefix + name)
+        elif listed := [x for i in range(len(modules)) if (x := f"{prefix}{name}.{i}") in modules]:
+            arguments[name] = [_construct(part, modules, tensors) for part in listed]
     if recipe.values:
-        arguments[recipe.values] = torch.ones(tensors[prefix + "values"].shape)
-    if recipe.type is Sum:
-        paths = (f"{prefix}parts.{i}" for i in range(len(modules)))
-        arguments["parts"] = [_construct(part, modules, tensors) for part in paths if part in modules]
+        arguments[recipe.values] = stand_in(prefix + "values")
     # Saving or loading must not change the random numbers that a run draws next.
     with torch.random.fork_rng(devices=[]):
         return recipe.type(**arguments)

@@ -25,7 +25,8 @@ def write_file(path: Path, kind: str, version: int, tensors: Mapping[str, Tensor
         file.write(encoded)
 
 
-def read_file(path: Path, kind: str, newest: int) -> tuple[dict[str, Tensor], Any]:
+def read_file(path: Path, kind: str, newest: int) -> tuple[dict[str, Tensor], Any, int]:
+    """The tensors, the other contents, and the file's format version."""
     # Python's own errors for a missing file or a folder are clearer than those of safetensors.
     open(path, "rb").close()
     try:
@@ -35,9 +36,9 @@ def read_file(path: Path, kind: str, newest: int) -> tuple[dict[str, Tensor], An
                 raise FileFormatError(
                     f"{path} is not a {kind} file (it says: {metadata.get('kind', 'nothing')})"
                 )
-            check_version(int(metadata["format_version"]), newest, str(path))
+            check_version(version := int(metadata["format_version"]), newest, str(path))
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            return tensors, json.loads(metadata["contents"])
+            return tensors, json.loads(metadata["contents"]), version
     except FileFormatError:
         raise
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
@@ -49,32 +50,3 @@ def check_version(version: int, newest: int, what: str) -> None:
         raise FileFormatError(
             f"{what} has format version {version}, and this release reads up to {newest}; upgrade torchbilevel"
         )
-
-
-def _children(tree: Any) -> dict[Any, Any] | None:
-    if hasattr(tree, "_asdict"):
-        return tree._asdict()
-    return (
-        tree if isinstance(tree, dict) else dict(enumerate(tree)) if isinstance(tree, list | tuple) else None
-    )
-
-
-def flatten(tree: Any, prefix: str) -> dict[str, Any]:
-    """The leaves of nested dicts, lists and named tuples, under names such as ``prefix/cells/0/u``."""
-    children = _children(tree)
-    if children is None:
-        return {prefix: tree}
-    return {
-        name: x for key, child in children.items() for name, x in flatten(child, f"{prefix}/{key}").items()
-    }
-
-
-def refill(template: Any, prefix: str, leaves: Mapping[str, Any]) -> Any:
-    """The inverse of :func:`flatten`: ``template`` with the stored leaves, each on its template's device."""
-    children = _children(template)
-    if children is None:
-        return leaves[prefix].to(template.device) if isinstance(template, Tensor) else leaves[prefix]
-    filled = {key: refill(child, f"{prefix}/{key}", leaves) for key, child in children.items()}
-    if isinstance(template, dict):
-        return filled
-    return type(template)(**filled) if hasattr(template, "_asdict") else type(template)(filled.values())

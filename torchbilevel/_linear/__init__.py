@@ -1,1 +1,1 @@
-"""Linear solvers: each takes a matrix-vector product and a right-hand side."""
+"""Linear maps, and solvers that take a matrix-vector product and a right-hand side."""

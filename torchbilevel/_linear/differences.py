@@ -1,21 +1,28 @@
-"""Backward differences, and the transforms that regularisers build from them.
-
-A transform maps an image to a tuple of images, one per direction. Tuples, not a stacked tensor, because
-``torch.compile`` fuses across a tuple and copies across a stack.
-"""
+"""Backward differences along any axes, and the maps that regularisers build from them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from itertools import combinations
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchbilevel._core.errors import InputError
+from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._core.fourier import Grid, frequencies
+from torchbilevel._core.reductions import added
+from torchbilevel._linear.maps import Field, FieldMap
 
 BOUNDARIES = ("neumann", "dirichlet", "periodic")
-Field = tuple[Tensor, ...]
+Spacing = tuple[float, ...] | None
+
+
+def check_spacing(spacing: Sequence[float] | None) -> Spacing:
+    if spacing is not None and (not hasattr(spacing, "__len__") or len(spacing) not in (2, 3)):
+        raise InputError(
+            f"spacing is a pixel's (height, width) or a voxel's (depth, height, width); got {spacing}"
+        )
+    return None if spacing is None else tuple(check_number(x, "spacing", positive=True) for x in spacing)
 
 
 def check_boundary(boundary: str) -> str:
@@ -45,72 +52,75 @@ def difference_adjoint(y: Tensor, dim: int, boundary: str) -> Tensor:
     return (y if boundary == "dirichlet" else _pad(inner, dim, 1, 0)) - _pad(inner, dim, 0, 1)
 
 
+def _times(factor: float, x: Tensor) -> Tensor:
+    return x if factor == 1 else factor * x
+
+
 @dataclass(frozen=True)
-class Gradient:
-    """The vertical and the horizontal backward difference."""
+class Gradient(FieldMap):
+    """The backward difference along each of the negative ``axes``, over its ``spacing`` relative to the finest."""
 
     boundary: str = "neumann"
-    squared_norm = 8.0
+    axes: tuple[int, ...] = (-2, -1)
+    spacing: Spacing = None
+
+    def __post_init__(self) -> None:
+        if self.spacing is not None and len(self.spacing) != len(self.axes):
+            raise InputError(
+                f"spacing has {len(self.spacing)} entries, but the images have {len(self.axes)} spatial axes; "
+                "volumes are always (B, C, D, H, W)"
+            )
+
+    def _factor(self, axis: int) -> float:
+        return min(self.spacing) / self.spacing[self.axes.index(axis)] if self.spacing else 1.0
+
+    def _along(self, u: Tensor, axis: int) -> Tensor:
+        return _times(self._factor(axis), difference(u, axis, self.boundary))
+
+    def _back(self, y: Tensor, axis: int) -> Tensor:
+        return _times(self._factor(axis), difference_adjoint(y, axis, self.boundary))
 
     def __call__(self, u: Tensor) -> Field:
-        return difference(u, -2, self.boundary), difference(u, -1, self.boundary)
+        return tuple(self._along(u, axis) for axis in self.axes)
 
     def adjoint(self, y: Field) -> Tensor:
-        return difference_adjoint(y[0], -2, self.boundary) + difference_adjoint(y[1], -1, self.boundary)
-
-
-@dataclass(frozen=True)
-class Hessian:
-    """Second differences (yy, xx, √2·xy), so that their 2-norm is the Hessian's Frobenius norm."""
-
-    boundary: str = "neumann"
-    squared_norm = 64.0
-
-    def _second(self, u: Tensor, dim: int) -> Tensor:
-        return difference_adjoint(difference(u, dim, self.boundary), dim, self.boundary)
-
-    def __call__(self, u: Tensor) -> Field:
-        mixed = difference(difference(u, -2, self.boundary), -1, self.boundary)
-        return self._second(u, -2), self._second(u, -1), math.sqrt(2) * mixed
-
-    def adjoint(self, y: Field) -> Tensor:
-        mixed = difference_adjoint(difference_adjoint(y[2], -1, self.boundary), -2, self.boundary)
-        return self._second(y[0], -2) + self._second(y[1], -1) + math.sqrt(2) * mixed
-
-
-@dataclass(frozen=True)
-class Identity:
-    """The image itself, as a field of one direction."""
-
-    squared_norm = 1.0
-
-    def __call__(self, u: Tensor) -> Field:
-        return (u,)
-
-    def adjoint(self, y: Field) -> Tensor:
-        return y[0]
-
-
-class Transform(Protocol):
-    """A fixed linear map K from an image to a field, with an upper bound on ‖K‖²."""
+        return added(self._back(x, axis) for x, axis in zip(y, self.axes, strict=True))
 
     @property
-    def squared_norm(self) -> float: ...
+    def squared_norm(self) -> float:
+        return sum(4 * self._factor(axis) ** 2 for axis in self.axes)
 
-    def __call__(self, u: Tensor) -> Field: ...
+    def bound(self, grid: Grid | None, like: Tensor) -> Tensor | float:
+        if grid is None:
+            return self.squared_norm
+        # What a boundary adds to the Neumann differences: an edge pixel's square, or a difference of two.
+        wraps_on_grid = like.shape[-len(grid) :] == grid
+        edge = {"neumann": 0, "dirichlet": 1, "periodic": 0 if wraps_on_grid else 2}[self.boundary]
+        waves = frequencies(grid, like)
+        return added(
+            self._factor(a) ** 2 * (4 * (math.pi * waves[a]).sin().square() + edge) for a in self.axes
+        )
 
-    def adjoint(self, y: Field) -> Tensor: ...
 
+class Hessian(Gradient):
+    """Second differences (yy, xx, √2·xy in a plane), so that their 2-norm is the Hessian's Frobenius norm."""
 
-def fourier_bound(transform: Transform, grid: tuple[int, int], like: Tensor) -> Tensor | float:
-    """An upper bound on KᵀK for each frequency of ``rfft2``; far below ‖K‖² at the low ones."""
-    if not isinstance(transform, Gradient | Hessian):
-        return transform.squared_norm
-    rows = torch.fft.fftfreq(grid[0], dtype=like.dtype, device=like.device)[:, None]
-    columns = torch.fft.rfftfreq(grid[1], dtype=like.dtype, device=like.device)
-    laplacian = 4 * (math.pi * rows).sin().square() + 4 * (math.pi * columns).sin().square()
-    # What a boundary adds to the Neumann differences: an edge pixel's square, or a difference of two.
-    edges = {"neumann": 0, "dirichlet": 2, "periodic": 0 if like.shape[-2:] == grid else 4}[
-        transform.boundary
-    ]
-    return (laplacian + edges) * (transform.squared_norm / Gradient.squared_norm)
+    def _second(self, u: Tensor, axis: int) -> Tensor:
+        return self._back(self._along(u, axis), axis)
+
+    def __call__(self, u: Tensor) -> Field:
+        mixed = (math.sqrt(2) * self._along(self._along(u, a), b) for a, b in combinations(self.axes, 2))
+        return *(self._second(u, axis) for axis in self.axes), *mixed
+
+    def adjoint(self, y: Field) -> Tensor:
+        pure = (self._second(x, axis) for x, axis in zip(y, self.axes, strict=False))
+        pairs = zip(y[len(self.axes) :], combinations(self.axes, 2), strict=True)
+        return added([*pure, *(math.sqrt(2) * self._back(self._back(x, b), a) for x, (a, b) in pairs)])
+
+    @property
+    def squared_norm(self) -> float:
+        return super().squared_norm ** 2
+
+    def bound(self, grid: Grid | None, like: Tensor) -> Tensor | float:
+        first = Gradient(self.boundary, self.axes, self.spacing)
+        return first.squared_norm * first.bound(grid, like)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import IMAGE_DIMS, dot, norm, ratio
+from torchbilevel._core.reductions import dot, image_dims, norm, ratio, safe_norm
 
 Matvec = Callable[[Tensor], Tensor]
 Recurrence = Callable[[Matvec, Tensor, Tensor, float], Iterator[tuple[Tensor, Tensor]]]
@@ -55,8 +55,7 @@ def _solve(
     recurrence: Recurrence, matvec: Matvec, b: Tensor, start: Tensor | None, tolerance: float, max_steps: int
 ) -> Solution:
     # Work on right-hand sides of norm 1: the squares of a tiny one would underflow.
-    largest = b.abs().amax(IMAGE_DIMS, keepdim=True)
-    size = largest * norm(ratio(b, largest))
+    size = safe_norm(b)
     b = ratio(b, size)
     x, r = torch.zeros_like(b), b
     if start is not None:
@@ -78,7 +77,7 @@ def _solve(
                 break
         r = b - matvec(x)
         residual = norm(r)
-    residual = residual[..., 0, 0, 0]
+    residual = residual.squeeze(image_dims(b))
     return Solution(x * size, residual <= tolerance, residual, steps)
 
 

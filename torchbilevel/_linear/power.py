@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import norm, ratio
+from torchbilevel._core.reductions import image_dims, norm, ratio
 
 
 def probe_like(x: Tensor, seed: int = 0) -> Tensor:
     """Noise that is the same for every image, run and device, and leaves the global generator alone."""
     generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(x.shape[-3:], generator=generator, dtype=x.dtype, device="cpu")
+    noise = torch.randn(x.shape[image_dims(x)[0] :], generator=generator, dtype=x.dtype, device="cpu")
     return noise.to(x.device).expand_as(x).contiguous()
 
 

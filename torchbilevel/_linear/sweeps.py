@@ -1,13 +1,15 @@
 """Single sweeps of iterative solvers for ``A x = b``, for loops in which A changes after every sweep.
 
-Tensors are shaped ``(..., C, H, W)``, and each image is its own system. Equation and example numbers are
-those of Jensen and Valkonen, "A nonsmooth primal-dual method with interwoven PDE constraint solver".
+Tensors are shaped ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)``, and each image is its own system.
+Equation and example numbers are those of Jensen and Valkonen, "A nonsmooth primal-dual method with
+interwoven PDE constraint solver".
 """
 
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import dot, ratio
+from torchbilevel._core.images import spatial_axes
+from torchbilevel._core.reductions import added, dot, ratio
 from torchbilevel._linear.krylov import Matvec
 
 
@@ -18,8 +20,8 @@ def jacobi(matvec: Matvec, b: Tensor, x: Tensor, diagonal: Tensor) -> Tensor:
 
 def chessboard(x: Tensor) -> Tensor:
     """True at the red pixels."""
-    rows, columns = (torch.arange(n, device=x.device) % 2 for n in x.shape[-2:])
-    return rows[:, None] == columns
+    steps = (torch.arange(x.shape[a], device=x.device).view(-1, *(1,) * (-a - 1)) for a in spatial_axes(x))
+    return added(steps) % 2 == 0
 
 
 def gauss_seidel(matvec: Matvec, b: Tensor, x: Tensor, diagonal: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Inner problems: the energies whose minimisers are the restored images."""
+"""Models: the base class, regularisers, the built-in energies, and how the steps see them."""

@@ -1,12 +1,16 @@
 """A user's closed forms against autograd. A wrong one would converge, to the wrong answer."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchbilevel._core.derivatives import differentiate, gradient_of, pull_back
 from torchbilevel._core.errors import InputError
-from torchbilevel._functionals.potentials import Potential
+from torchbilevel._functionals.base import Functional
+from torchbilevel._linear.maps import as_map
 from torchbilevel._linear.power import probe_like
-from torchbilevel._models.base import InnerProblem
 
 _TOLERANCE = 1e-2
 
@@ -18,41 +22,44 @@ def _compare(name: str, stated: Tensor, derived: Tensor) -> None:
         )
 
 
-def check_model(model: InnerProblem, z: Tensor) -> None:
-    """Raise if ``model`` cannot restore ``z``, or contradicts itself."""
-    model._check(z)
-    audit_closed_forms(model, z)
+def _is_users(owner: Any, method: str) -> bool:
+    return not getattr(type(owner), method).__module__.startswith("torchbilevel.")
 
 
-def audit_closed_forms(model: InnerProblem, z: Tensor) -> None:
-    def by_user(name: str) -> bool:
-        return model._own(name) and not getattr(type(model), name).__module__.startswith("torchbilevel.")
-
-    if not any(map(by_user, ("gradient", "hessian_vector", "mixed", "split"))):
+@torch.no_grad()
+def audit_closed_forms(model: Any, z: Tensor, names: Sequence[str]) -> None:
+    names = [name for name in names if _is_users(model, name)]
+    if not names:
         return
     start = model.initial(z).detach()
     v = probe_like(start)
     u = start * (1 + 0.05 * v)
-    with torch.no_grad():
-        gradient = InnerProblem.gradient(model, u, z)
-        if by_user("gradient"):
-            _compare("gradient", model.gradient(u, z), gradient)
-        if by_user("hessian_vector"):
-            _compare(
-                "hessian_vector", model.hessian_vector(u, z, v), InnerProblem.hessian_vector(model, u, z, v)
-            )
-        if by_user("mixed"):
-            stated = model.mixed(u, z, v)
-            for name, derived in InnerProblem.mixed(model, u, z, v).items():
-                _compare("mixed", stated.get(name, torch.zeros_like(derived)), derived)
-        if by_user("split") and (split := model.split(z)) is not None:
-            _compare("split", split.gradient(u, z), gradient)
-            for term in split.terms:
-                if type(term.potential).prox is not Potential.prox:
-                    _audit_prox(term.potential, term.transform(u)[0], u.std())
+    with torch.set_grad_enabled("hessian_vector" in names or "mixed" in names):
+        point = u.clone().requires_grad_()
+        gradient = gradient_of(lambda x: model.energy(x, z), point)
+    if "gradient" in names:
+        _compare("gradient", model.gradient(u, z), gradient)
+    if "hessian_vector" in names:
+        _compare("hessian_vector", model.hessian_vector(u, z, v), differentiate(gradient, point, v))
+    if "mixed" in names:
+        stated, trainable = (
+            model.mixed(u, z, v),
+            {k: p for k, p in model.named_parameters() if p.requires_grad},
+        )
+        for name, derived in zip(
+            trainable, pull_back([gradient], list(trainable.values()), [v]), strict=True
+        ):
+            _compare("mixed", stated.get(name, torch.zeros_like(derived)), derived)
+    if "split" in names and (split := model.split(z)) is not None:
+        _compare("split", split.gradient(u, z), gradient)
+        for term in split.terms:
+            audit_prox(term.potential, as_map(term.transform).field(u)[0])
 
 
-def _audit_prox(potential: Potential, t: Tensor, step: Tensor) -> None:
+def audit_prox(potential: Functional, t: Tensor) -> None:
+    if not _is_users(potential, "prox"):
+        return
+    step = t.std()
     landed = potential.prox(t, step)
     here, *nearby = (
         0.5 * (x - t) ** 2 + step * potential.value(x) for x in (landed, 0.95 * landed, 1.05 * landed, t)

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchbilevel._core.errors import InputError
-from torchbilevel._functionals.penalties import NonNegative, Penalty
+from torchbilevel._functionals.base import Penalty
+from torchbilevel._functionals.penalties import NonNegative
+from torchbilevel._io.saving import storable
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._operators.bands import Bands
 from torchbilevel._operators.mirrored import squared_norm, symmetric
@@ -77,6 +79,7 @@ def _gabor_taps(count: int, channels: int, size: int) -> Tensor:
     return taps * functional.one_hot(channel, channels).repeat(2, 1).view(-1, channels, 1, 1)
 
 
+@storable("FilterBank", settings=("filters", "size", "channels", "convex"))
 class FilterBank(Regularizer):
     """``Σᵢ Σ ψᵢ(|kᵢ ⋆ u|)``: couples kᵢ of zero-mean filters, and potentials ψᵢ of their responses' length.
 
@@ -84,7 +87,8 @@ class FilterBank(Regularizer):
     its length measures an edge or a texture whatever its phase.
 
     Whatever the parameters, the energy is not negative, and its curvature lies in [0, 90]. With
-    ``convex=False`` it lies in [-1, 30], which keeps denoising convex. Images are mirrored at their edges.
+    ``convex=False`` it lies in [-1, 30], which keeps denoising convex. Images are mirrored at their edges, and a
+    volume is filtered plane by plane.
 
     ``weight`` scales the potentials' slopes. Up to 1 it multiplies the energy; beyond, it widens the potentials
     instead, to ``weight² R(u / weight)``, so that the bounds hold. It starts at 1, which suits images in [0, 1].
@@ -132,6 +136,8 @@ class FilterBank(Regularizer):
         return values.repeat(4, 1).view(self.filters, *t.shape)
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
+        if u.ndim == 5:
+            return FilterBank.energy(self, u.transpose(1, 2).flatten(0, 1), z).view(len(u), -1).sum(1)
         half, profile = self._half(u), self._profile(u)
         return Bands(u, self.size // 2).total(
             half / _per_filter(profile.knot),
@@ -146,15 +152,18 @@ class FilterBank(Regularizer):
     def extra_repr(self) -> str:
         return f"filters={self.filters}, size={self.size}, channels={self.channels}, convex={self.convex}"
 
-    def _gradient(self, u: Tensor, z: Tensor) -> Tensor:
+    def energy_gradient(self, u: Tensor, z: Tensor) -> Tensor:
         if type(self).energy is not FilterBank.energy:
-            return super()._gradient(u, z)
+            return super().energy_gradient(u, z)
+        if u.ndim == 5:
+            planes = self.energy_gradient(u.transpose(1, 2).flatten(0, 1), z)
+            return planes.unflatten(0, (len(u), -1)).transpose(1, 2)
         half, profile = self._half(u), self._profile(u)
         # Scaling the filters spares the responses, which are far larger, two passes.
         analysis, synthesis = half / _per_filter(profile.knot), half * _per_filter(profile.height)
         return Bands(u, self.size // 2).filtered(analysis, synthesis, profile.unit_slope, profile.share)
 
-    def _curvature(self) -> Tensor | None:
+    def curvature_bound(self) -> Tensor | None:
         return self._stiffest * self.weight.clamp(0, 1) if type(self).energy is FilterBank.energy else None
 
     def _half(self, u: Tensor) -> Tensor:

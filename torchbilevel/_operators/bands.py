@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from torchbilevel._accelerate.heap import keep_freed_memory
 from torchbilevel._operators.mirrored import analyse, matrices, synthesise
 
 # Each pixel expands to some hundred values, so a CPU works through an image in bands that stay in its cache.
@@ -29,7 +28,6 @@ def _band_pixels(u: Tensor) -> int:
         return _GPU_BAND_PIXELS
     if is_in_torch_dispatch_mode():
         return max(_COMPILED_BAND_PIXELS, pixels // _COMPILED_BANDS + u.shape[-1])
-    keep_freed_memory()
     # Bands cost a backward pass a second forward one, which a batch of a few patches would not repay.
     return _BAND_PIXELS * (1 if pixels > 4 * _BAND_PIXELS else 4)
 

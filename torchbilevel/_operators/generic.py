@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.reductions import dot, norm, ratio
+from torchbilevel._linear.maps import LinearMap
 from torchbilevel._linear.power import probe_like
-from torchbilevel._operators.base import LinearMap, Operator
+from torchbilevel._operators.base import Operator
 
 Function = Callable[[Tensor], Tensor]
 
@@ -22,8 +23,6 @@ def _call_with(module: nn.Module, parameters: Mapping[str, Tensor], u: Tensor) -
 
 
 class _GenericMap(LinearMap):
-    bound = None
-    exact = False
     # A closure can hide parameters, so let autograd find out.
     learnable = True
 
@@ -59,7 +58,7 @@ class LinearOperator(Operator):
         self,
         function: Function,
         adjoint: Function | None = None,
-        image_shape: tuple[int, int, int] | None = None,
+        image_shape: tuple[int, ...] | None = None,
     ) -> None:
         super().__init__()
         if not callable(function):
@@ -75,14 +74,14 @@ class LinearOperator(Operator):
     def forward(self, image: Tensor) -> Tensor:
         return self._pair()[0](image)
 
-    def _bind(self, z: Tensor) -> LinearMap:
+    def bind(self, z: Tensor) -> LinearMap:
         function, stated_adjoint = self._pair()
         if isinstance(function, nn.Module) and (parameters := dict(function.named_parameters())):
             # A backward pass applies the map again, perhaps after `functional_call` has put other ones back.
             function = partial(_call_with, function, parameters)
         return _GenericMap(function, stated_adjoint, (len(z), *(self.image_shape or z.shape[1:])))
 
-    def _check(self, z: Tensor) -> None:
+    def check_measurement(self, z: Tensor) -> None:
         function, stated_adjoint = self._pair()
         r = probe_like(z, seed=1)
         image = (

@@ -1,4 +1,4 @@
-"""Blur kernels that can be learned. Calling one gives the 2-D kernel."""
+"""Blur kernels that can be learned. Calling one gives the kernel."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from torchbilevel._core.errors import InputError
-from torchbilevel._functionals.penalties import Penalty, Simplex, SumPenalty
-from torchbilevel._operators.blur import check_kernel, kernel_centre
+from torchbilevel._core.fourier import check_kernel, kernel_centre
+from torchbilevel._core.images import with_axes
+from torchbilevel._functionals.base import Penalty
+from torchbilevel._functionals.penalties import Simplex, SumPenalty
+from torchbilevel._io.saving import storable
 
 
+@storable("RingKernel", settings=("sum_penalty",))
 class RingKernel(nn.Module):
     """The 5×5 kernel of Suonperä and Valkonen, as we read it, with their penalty ``sum_penalty·(Σ rings - 1)²``.
 
@@ -38,31 +42,35 @@ class RingKernel(nn.Module):
         return {"rings": SumPenalty(self.sum_penalty)}
 
 
-def _blob(height: int, width: int) -> Tensor:
-    rows, columns = (torch.arange(n) - kernel_centre(n) for n in (height, width))
-    values = 1 / (1 + rows[:, None] ** 2 + columns**2) ** 2
+def blob(*sides: int) -> Tensor:
+    """What a :class:`FreeKernel` holds until it is trained."""
+    offsets = torch.meshgrid(*(torch.arange(n) - kernel_centre(n) for n in sides), indexing="ij")
+    values = 1 / (1 + torch.stack(offsets).square().sum(0)) ** 2
     return values / values.sum()
 
 
+@storable("FreeKernel", values="size")
 class FreeKernel(nn.Module):
     """A kernel whose every entry is learned; the entries are non-negative and sum to 1.
 
-    ``size`` is a side, a ``(height, width)``, or a 2-D tensor to start from. Given only a size, it starts as a
-    small blob, which ``fit`` replaces by the least-squares kernel of the training pairs.
+    ``size`` is a side, a ``(height, width)``, a ``(depth, height, width)``, or a tensor to start from. Given only a
+    size, it starts as a small blob; ``fit`` replaces a 2-D one by the least-squares kernel of the training pairs.
     """
 
-    def __init__(self, size: int | tuple[int, int] | Tensor) -> None:
+    def __init__(self, size: int | tuple[int, ...] | Tensor) -> None:
         super().__init__()
         if isinstance(size, Tensor):
             check_kernel(size)
             if (size < 0).any():
                 raise InputError("a FreeKernel cannot start from negative entries")
-            values = size.detach() / size.detach().sum()
+            values = with_axes(size.detach() / size.detach().sum(), 2)
         else:
             sides = tuple(size) if isinstance(size, Sequence) else (size, size)
-            if len(sides) != 2 or any(int(n) != n or n < 1 for n in sides):
-                raise InputError(f"a kernel's size is a positive integer, or two of them; got {size}")
-            values = _blob(*map(int, sides))
+            if len(sides) not in (2, 3) or any(int(n) != n or n < 1 for n in sides):
+                raise InputError(
+                    f"a kernel's size is a positive integer, or two or three of them; got {size}"
+                )
+            values = blob(*map(int, sides))
         self.values = nn.Parameter(values)
 
     def forward(self) -> Tensor:
@@ -73,6 +81,3 @@ class FreeKernel(nn.Module):
 
     def penalties(self) -> dict[str, Penalty]:
         return {"values": Simplex()}
-
-    def _is_untrained(self) -> bool:
-        return torch.allclose(self.values, _blob(*self.values.shape).to(self.values))

@@ -1,72 +1,106 @@
 """Operators that drop information: masks, downsampling and subsampled Fourier transforms."""
 
+import warnings
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchbilevel._core.errors import InputError
-from torchbilevel._core.images import check_broadcasts
-from torchbilevel._core.reductions import IMAGE_DIMS, ratio
-from torchbilevel._functionals.penalties import NonNegative, Penalty
-from torchbilevel._operators.base import LinearMap, Operator
+from torchbilevel._core.fourier import Grid
+from torchbilevel._core.images import as_tensor, channel_axis, check_broadcasts, spatial_axes, spatial_size
+from torchbilevel._core.reductions import dot, peak, ratio
+from torchbilevel._functionals.base import Penalty
+from torchbilevel._functionals.penalties import NonNegative
+from torchbilevel._io.saving import storable
+from torchbilevel._linear.maps import LinearMap
+from torchbilevel._operators.base import Operator
 from torchbilevel._operators.weights import Weight, check_weight, register_weight, weight_for
 
 
+def _factors(mask: Tensor) -> Tensor:
+    """Integers only mark what is known, as the 255 of an image file does."""
+    return mask if mask.is_floating_point() else (mask != 0).float()
+
+
 class _MaskMap(LinearMap):
-    def __init__(self, mask: Tensor) -> None:
-        self.mask = mask
-        self.bound = mask * mask
+    exact = True
+
+    def __init__(self, mask: Tensor, axes: int) -> None:
+        self.mask, self.axes = mask, axes
 
     def __call__(self, u: Tensor) -> Tensor:
         return self.mask * u
 
-    def adjoint(self, r: Tensor) -> Tensor:
-        return self.mask * r
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.mask * y
+
+    @property
+    def squared_norm(self) -> Tensor:
+        return peak(self.mask * self.mask, self.axes)
+
+    def bound(self, grid: Grid | None, like: Tensor) -> Tensor:
+        return self.squared_norm if grid else self.mask * self.mask
 
     def start(self, z: Tensor) -> Tensor:
         mask = self.mask.expand_as(z)
-        mean = ratio((mask * z).sum(IMAGE_DIMS, keepdim=True), mask.square().sum(IMAGE_DIMS, keepdim=True))
-        return torch.where(mask == 1, z, mean)
+        return torch.where(mask == 1, z, ratio(dot(mask, z), dot(mask, mask)))
 
 
+@storable("Mask", parts=("mask",))
 class Mask(Operator):
-    """Inpainting: multiply by ``mask``, which is 1 where a pixel is known and 0 where it is missing."""
+    """Inpainting: multiply by ``mask``, which is 1 where a pixel is known and 0 where it is missing.
+
+    In a mask of integers, anything but 0 means known. The measurement may hold any value where the mask is 0.
+    """
 
     mask: Tensor
 
     def __init__(self, mask: Tensor) -> None:
         super().__init__()
+        mask = _factors(as_tensor(mask, "the mask"))
         if not mask.isfinite().all() or not mask.any():
             raise InputError("the mask hides every pixel, or holds NaN or Inf")
-        self.register_buffer("mask", mask.detach().clone() if mask.is_floating_point() else mask.float())
+        if (largest := float(mask.detach().max())) > 1:
+            message = (
+                f"the mask multiplies the image by up to {largest:g}; to mark known pixels, pass mask > 0"
+            )
+            warnings.warn(message, stacklevel=2)
+        self.register_buffer("mask", mask.detach().clone())
 
     def forward(self, image: Tensor) -> Tensor:
-        return self._bind(image)(image)
+        return self.bind(image)(image)
 
-    def _bind(self, z: Tensor) -> LinearMap:
+    def bind(self, z: Tensor) -> LinearMap:
         check_broadcasts(self.mask, z, "the mask")
-        return _MaskMap(self.mask.to(z.dtype))
+        return _MaskMap(_factors(self.mask).to(z.dtype), len(spatial_axes(z)))
+
+    def without_unmeasured(self, z: Tensor) -> Tensor:
+        check_broadcasts(self.mask, z, "the mask")
+        return z.masked_fill(self.mask.to(z.device) == 0, 0)
 
 
 class _DownsampleMap(LinearMap):
-    exact = False
-
-    def __init__(self, factor: int) -> None:
-        self.factor = factor
-        self.bound = 1 / factor**2
+    def __init__(self, factor: int, axes: int) -> None:
+        self.factor, self.axes = factor, axes
 
     def __call__(self, u: Tensor) -> Tensor:
-        return F.avg_pool2d(u, self.factor)
+        return (F.avg_pool2d if self.axes == 2 else F.avg_pool3d)(u, self.factor)
 
-    def adjoint(self, r: Tensor) -> Tensor:
-        return self.start(r) / self.factor**2
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.start(y) * self.squared_norm
+
+    @property
+    def squared_norm(self) -> float:
+        return 1 / self.factor**self.axes
 
     def start(self, z: Tensor) -> Tensor:
         return F.interpolate(z, scale_factor=self.factor, mode="nearest-exact")
 
 
+@storable("Downsample", settings=("factor",))
 class Downsample(Operator):
-    """Super-resolution: each measured pixel is the mean of a ``factor``×``factor`` block."""
+    """Super-resolution: each measured pixel is the mean of a block that is ``factor`` long on every side."""
 
     def __init__(self, factor: int) -> None:
         super().__init__()
@@ -75,61 +109,71 @@ class Downsample(Operator):
         self.factor = int(factor)
 
     def forward(self, image: Tensor) -> Tensor:
-        if any(n % self.factor for n in image.shape[-2:]):
-            raise InputError(f"the image's size {tuple(image.shape[-2:])} is not a multiple of {self.factor}")
-        return self._bind(image)(image[None])[0] if image.ndim == 2 else self._bind(image)(image)
+        if any(n % self.factor for n in spatial_size(image)):
+            raise InputError(f"the image's size {spatial_size(image)} is not a multiple of {self.factor}")
+        return self.bind(image)(image[None])[0] if image.ndim == 2 else self.bind(image)(image)
 
-    def _bind(self, z: Tensor) -> LinearMap:
-        return _DownsampleMap(self.factor)
-
-
-def _to_channels(x: Tensor) -> Tensor:
-    return torch.cat([x.real, x.imag], dim=-3)
+    def bind(self, z: Tensor) -> LinearMap:
+        return _DownsampleMap(self.factor, len(spatial_axes(z)))
 
 
-def _to_complex(x: Tensor) -> Tensor:
-    return torch.complex(*x.chunk(2, dim=-3))
+def to_channels(x: Tensor) -> Tensor:
+    """The solvers see real tensors only: real and imaginary parts lie side by side as channels."""
+    return torch.cat([x.real, x.imag], dim=channel_axis(x))
+
+
+def to_complex(x: Tensor) -> Tensor:
+    return torch.complex(*x.chunk(2, dim=channel_axis(x)))
 
 
 class _FourierMap(LinearMap):
-    """The solvers see real tensors only: real and imaginary parts lie side by side as channels."""
+    exact = True
+    grid: Grid
 
-    def __init__(self, weight: Tensor, complex_image: bool) -> None:
-        self.weight, self.complex_image = weight, complex_image
-        self.learnable = weight.requires_grad
-        height, width = self.grid = weight.shape[-2], weight.shape[-1]
-        # rfft2 pairs each frequency with its mirror image.
+    def __init__(self, weight: Tensor, axes: tuple[int, ...], complex_image: bool) -> None:
+        self.weight, self.axes, self.complex_image = weight, axes, complex_image
+        self.learnable, self.grid = weight.requires_grad, tuple(weight.shape[axes[0] :])
+        # rfftn pairs each frequency with its mirror image.
         power = weight.detach().square()
-        mirrored = power.flip(-2, -1).roll((1, 1), (-2, -1))
+        mirrored = power.flip(axes).roll((1,) * len(axes), axes)
         paired = torch.maximum(power, mirrored) if complex_image else (power + mirrored) / 2
-        self.bound = paired[..., :height, : width // 2 + 1]
+        self._power = paired[..., : self.grid[-1] // 2 + 1]
 
     def __call__(self, u: Tensor) -> Tensor:
-        return self.target(torch.fft.fft2(self.output(u), norm="ortho"))
+        return self.target(torch.fft.fftn(self.output(u), dim=self.axes, norm="ortho"))
 
     def _inverse(self, spectrum: Tensor) -> Tensor:
-        image = torch.fft.ifft2(spectrum, norm="ortho")
-        return _to_channels(image) if self.complex_image else image.real
+        image = torch.fft.ifftn(spectrum, dim=self.axes, norm="ortho")
+        return to_channels(image) if self.complex_image else image.real
 
-    def adjoint(self, r: Tensor) -> Tensor:
-        return self._inverse(self.weight * _to_complex(r))
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._inverse(self.weight * to_complex(y))
+
+    @property
+    def squared_norm(self) -> Tensor:
+        return peak(self._power, len(self.axes))
+
+    def bound(self, grid: Grid | None, like: Tensor) -> Tensor:
+        return self._power if grid == self.grid else self.squared_norm
 
     def target(self, z: Tensor) -> Tensor:
-        return _to_channels(self.weight * z)
+        return to_channels(self.weight * z)
 
     def start(self, z: Tensor) -> Tensor:
         return self._inverse(z * (self.weight > 0))
 
     def output(self, u: Tensor) -> Tensor:
-        return _to_complex(u) if self.complex_image else u
+        return to_complex(u) if self.complex_image else u
 
 
+@storable("FourierSampling", settings=("complex_image",), parts=("weight",))
 class FourierSampling(Operator):
     """MRI: the data term is ``½‖weight·(fft2(u) - z)‖²``, with the orthonormal, unshifted ``fft2``.
 
     ``z`` is complex. ``weight`` is ``(H, W)``, or ``(H, 1)`` or ``(1, W)`` for whole lines. A boolean mask is
     fixed; a floating-point weight is learned, which takes fully sampled ``z``. Calling the operator gives
-    ``fft2(image)`` where the weight is not zero. The image is real unless ``complex_image`` is set.
+    ``fft2(image)`` where the weight is not zero. The image is real unless ``complex_image`` is set. A volume is
+    transformed along all three of its axes.
     """
 
     def __init__(self, weight: Weight, complex_image: bool = False) -> None:
@@ -141,22 +185,31 @@ class FourierSampling(Operator):
         self.complex_image = complex_image
 
     def forward(self, image: Tensor) -> Tensor:
-        spectrum = torch.fft.fft2(image, norm="ortho")
+        spectrum = torch.fft.fftn(image, dim=spatial_axes(image), norm="ortho")
         return spectrum * (weight_for(self, spectrum) > 0)
 
-    def _bind(self, z: Tensor) -> LinearMap:
+    def bind(self, z: Tensor) -> LinearMap:
         if not z.is_complex():
             raise InputError(
                 "FourierSampling takes complex measurements: torch.fft.fft2(image, norm='ortho')"
             )
-        weight = weight_for(self, z).to(z.real.dtype)
+        weight, axes = weight_for(self, z).to(z.real.dtype), spatial_axes(z)
         check_broadcasts(weight, z, "the sampling weight")
-        if weight.ndim > 2 and weight.shape[-3] > 1:
+        if weight.ndim > len(axes) and weight.shape[channel_axis(z)] > 1:
             raise InputError("the sampling weight must be the same for all channels")
-        return _FourierMap(weight.expand(*weight.shape[:-2], *z.shape[-2:]), self.complex_image)
+        return _FourierMap(
+            weight.expand(*weight.shape[: axes[0]], *spatial_size(z)), axes, self.complex_image
+        )
 
-    def _check(self, z: Tensor) -> None:
+    def check_measurement(self, z: Tensor) -> None:
         check_weight(weight_for(self, z))
+
+    def without_unmeasured(self, z: Tensor) -> Tensor:
+        # A weight that is being learned may come to need any value.
+        if not isinstance(self.weight, Tensor) or isinstance(self.weight, torch.nn.Parameter):
+            return z
+        check_broadcasts(self.weight, z, "the sampling weight")
+        return z if self.weight.requires_grad else z.masked_fill(self.weight.to(z.device) == 0, 0)
 
     def penalties(self) -> dict[str, Penalty]:
         return {"weight": NonNegative()}

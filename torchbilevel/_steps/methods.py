@@ -1,36 +1,50 @@
 """The methods of ``fit``. Each is a choice of an inner, an adjoint and an outer step for the one loop."""
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
-from torch import Tensor
 
 from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._core.images import spatial_size
+from torchbilevel._functionals.penalties import ComposedPenalty, NonNegative
 from torchbilevel._functionals.potentials import SmoothNorm
 from torchbilevel._linear import sweeps
-from torchbilevel._linear.differences import Gradient, Identity
-from torchbilevel._linear.krylov import bicgstab, cg
-from torchbilevel._models.base import InnerProblem
-from torchbilevel._models.variational import Composite
-from torchbilevel._steps.adjoint import HessianStep, Krylov, Linearised, QuasiCG, Richardson, Sweep
-from torchbilevel._steps.gradient_rules import ForwardBackward, LineSearch
-from torchbilevel._steps.outer import Rule
-from torchbilevel._steps.parameters import Parameters
-from torchbilevel._steps.smooth import GradientDescent, SmoothLocal
-from torchbilevel._steps.solve import Solver, default_step
-from torchbilevel._steps.state import InnerStep, State
+from torchbilevel._linear.differences import Gradient
+from torchbilevel._linear.maps import Identity
+from torchbilevel._steps.adjoint.hessian import Update, quasi_cg, sweep
+from torchbilevel._steps.outer.control import CONSTANT_GAIN, GainControl, Outer
+from torchbilevel._steps.outer.gauss_newton import GaussNewton
+from torchbilevel._steps.outer.gradient_rules import Adaptive
+from torchbilevel._steps.outer.parameters import FEW_PARAMETERS, Parameters
+from torchbilevel._steps.outer.rule import Rule
+from torchbilevel._steps.outer.stochastic import Stochastic
+from torchbilevel._steps.outer.stopping import ON_LOSS, Stopping
+from torchbilevel._steps.problem import Evaluate, Pose, Problem
+from torchbilevel._steps.scheme import Scheme
+from torchbilevel._steps.single_step import SingleStep
+from torchbilevel._steps.solver import default_step
+from torchbilevel._steps.state import InnerStep
 
-Sigma = float | Mapping[str, float]
+#: The outer step that a model has for one of its tensors, if any.
+OwnRule = Callable[[Parameters], Rule | None]
 
-_SOLVERS = {"cg": cg, "bicgstab": bicgstab}
-_ADJOINTS: dict[str, Linearised | HessianStep] = {
-    "linearised": Linearised(),
-    "jacobi": Sweep(sweeps.jacobi),
-    "gauss-seidel": Sweep(sweeps.gauss_seidel),
-    "quasi-cg": QuasiCG(),
-}
-_CHOICES = {"mode": ("auto", "forward", "reverse"), "solver": tuple(_SOLVERS), "adjoint": tuple(_ADJOINTS)}
+_SWEEPS = {"jacobi": sweep(sweeps.jacobi), "gauss-seidel": sweep(sweeps.gauss_seidel)}
+_ADJOINTS: dict[str, Update | None] = {"linearised": None, **_SWEEPS, "quasi-cg": quasi_cg}
+_CHOICES = {"mode": ("auto", "forward", "reverse"), "solver": ("cg", "bicgstab"), "adjoint": tuple(_ADJOINTS)}
+# A Gauss–Newton step on a few patches would follow their noise.
+_STREAM_GAIN = 0.1
+# In the paper's deconvolution, α leaves the last shallow minimum at a random time: by check 12 in half of the
+# runs, and after check 20 in one of fifteen.
+_EXPLORING_CHECKS = 36
+_ADVICE = (
+    "the fit diverged, even with far shorter steps. Check that the energy and the loss have finite derivatives, and "
+    "keep the energy bounded below, as with penalties={'weight': NonNegative()}"
+)
+
+
+def _has_dense_metric(parameters: Parameters) -> bool:
+    return not any(isinstance(entry.penalty, ComposedPenalty) for entry in parameters.entries)
 
 
 @dataclass(frozen=True)
@@ -49,17 +63,30 @@ class Method:
                 for number in value.values() if isinstance(value, Mapping) else [value]:
                     check_number(number, name, positive=True)
 
-    def _inner(self, model: InnerProblem, z: Tensor) -> InnerStep:
+    def inner_step(self, problem: Problem) -> InnerStep:
+        return default_step(problem)
+
+    def adjoint_update(self, problem: Problem) -> Update | None:
         raise NotImplementedError
 
-    def _adjoint(self) -> Linearised | HessianStep:
-        raise NotImplementedError
-
-    def _check(self, model: InnerProblem, z: Tensor) -> None:
-        if isinstance(self._adjoint(), HessianStep) and not model._has_hessian():
+    def single_step(
+        self, pose: Pose, evaluate: Evaluate, parameters: Parameters, first: Problem
+    ) -> SingleStep:
+        """The inner and the adjoint step, for problems like ``first``."""
+        if (update := self.adjoint_update(first)) and not first.is_twice_differentiable():
             raise InputError(
                 f"{self} needs a Hessian, which smoothing=0 lacks; use the default method, or smooth"
             )
+        few = parameters.count <= FEW_PARAMETERS and _has_dense_metric(parameters)
+        forward = few if self.mode == "auto" else self.mode == "forward"
+        inner = self.inner_step(first)
+        return SingleStep(
+            pose, evaluate, parameters, self.inner_step, update, forward, inner.cost, inner.typical_steps
+        )
+
+    def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
+        """``step`` with its outer step. The hypergradient is ``noisy`` if the data changes as the run goes on."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -72,130 +99,48 @@ class Automatic(Method):
 
     adjoint: str = "linearised"
 
-    def _inner(self, model: InnerProblem, z: Tensor) -> InnerStep:
-        return default_step(model, z)
-
-    def _adjoint(self) -> Linearised | HessianStep:
-        return _ADJOINTS[self.adjoint]
-
-    def _check(self, model: InnerProblem, z: Tensor) -> None:
-        super()._check(model, z)
-        if isinstance(self._adjoint(), Sweep) and not _has_five_point_hessian(model, z):
+    def adjoint_update(self, problem: Problem) -> Update | None:
+        if self.adjoint in _SWEEPS and not _couples_only_neighbours(problem):
             raise InputError(
                 f"adjoint={self.adjoint!r} is for denoising with anisotropic TV or Tikhonov terms of order 0 or 1 "
                 "(at even sizes, if periodic); 'quasi-cg' takes any model"
             )
+        return _ADJOINTS[self.adjoint]
+
+    def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
+        parameters, stopping = step.parameters, Stopping()
+        control = CONSTANT_GAIN if noisy else GainControl()
+        if step.forward and _has_dense_metric(parameters):
+            rules: list[Rule] = [GaussNewton(parameters)]
+            if noisy:
+                control = replace(control, first=_STREAM_GAIN)
+            elif parameters.count > 1:
+                control = replace(control, exploring_checks=_EXPLORING_CHECKS)
+            elif step.update is None:
+                # A lone parameter has far to go and nothing to ring with, unless p lags behind it.
+                control = replace(control, first=GaussNewton.most_gain)
+        else:
+            blocks = [Parameters([entry]) for entry in parameters.entries]
+            rules = [own_rule(block) or _gradient_rule(block, noisy) for block in blocks]
+            stopping = ON_LOSS if parameters.count > FEW_PARAMETERS else stopping
+        scheme = Scheme(step, Outer(rules, control), stopping, _ADVICE, most_restarts=6, runs_to_limit=noisy)
+        return replace(scheme, shift=torch.sub) if step.forward else scheme
 
 
-def _has_five_point_hessian(model: InnerProblem, z: Tensor) -> bool:
-    split = model.split(z) if isinstance(model, Composite) and model._own("split") else None
-    if split is None or split.misfit is not None or not split.operator.is_identity():
+def _gradient_rule(block: Parameters, noisy: bool) -> Rule:
+    # Scaling each entry by itself would change what any other penalty's proximal map converges to.
+    separable = type(block.entries[0].penalty) in (type(None), NonNegative)
+    return (Stochastic if noisy and separable else Adaptive)(block, momentum=0.9 if noisy else 0.0)
+
+
+def _couples_only_neighbours(problem: Problem) -> bool:
+    split = problem.split()
+    if split is None or split.misfit is not None or not isinstance(split.operator, Identity):
         return False
-    odd = any(n % 2 for n in z.shape[-2:])
+    odd = any(n % 2 for n in spatial_size(problem.measured))
     return all(
-        isinstance(term.transform, Gradient | Identity)
-        and not isinstance(term.potential, SmoothNorm)
-        and not (odd and term.transform == Gradient("periodic"))
-        for term in split.terms
+        type(transform) in (Gradient, Identity)
+        and not isinstance(potential, SmoothNorm)
+        and not (odd and getattr(transform, "boundary", None) == "periodic")
+        for _, transform, potential in split.terms
     )
-
-
-class PaperMethod(Method):
-    """Step lengths are the user's; ``sigma`` is one number, or one for each parameter by name.
-
-    The loop starts from the solutions u⁰ = S_u(α⁰) and p⁰ = S_p(u⁰, α⁰), and has no predictor.
-    """
-
-    sigma: Sigma
-
-    def _sigmas(self, parameters: Parameters) -> list[float]:
-        names = [entry.name for entry in parameters.entries]
-        if not isinstance(self.sigma, Mapping):
-            return [self.sigma] * len(names)
-        if set(self.sigma) != set(names):
-            raise InputError(f"sigma must name exactly the learned parameters, {', '.join(names)}")
-        return [self.sigma[name] for name in names]
-
-    def _outer(self, parameters: Parameters) -> Rule:
-        return ForwardBackward(parameters, self._sigmas(parameters))
-
-
-@dataclass(frozen=True)
-class FIFB(PaperMethod):
-    """Algorithm 2.2 of Suonperä and Valkonen: one gradient step, one Richardson step, one proximal step."""
-
-    tau: float
-    theta: float
-    sigma: Sigma
-
-    def _inner(self, model: InnerProblem, z: Tensor) -> InnerStep:
-        return GradientDescent(model, z, self.tau)
-
-    def _adjoint(self) -> HessianStep:
-        return Richardson(self.theta)
-
-
-@dataclass(frozen=True)
-class FEFB(PaperMethod):
-    """Algorithm 2.1: one gradient step, then the adjoint equation solved by ``"cg"`` or ``"bicgstab"``."""
-
-    tau: float
-    sigma: Sigma
-    solver: str = "cg"
-    adjoint_steps: int = 1000
-    adjoint_tolerance: float = 1e-5
-
-    def _inner(self, model: InnerProblem, z: Tensor) -> InnerStep:
-        return GradientDescent(model, z, self.tau)
-
-    def _adjoint(self) -> HessianStep:
-        return Krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
-
-
-@dataclass(frozen=True)
-class AID(PaperMethod):
-    """Approximate implicit differentiation: a few gradient steps, then a few conjugate-gradient steps."""
-
-    tau: float
-    sigma: Sigma
-    inner_steps: int = 10
-    adjoint_steps: int = 50
-
-    def _inner(self, model: InnerProblem, z: Tensor) -> InnerStep:
-        return GradientDescent(model, z, self.tau, self.inner_steps)
-
-    def _adjoint(self) -> HessianStep:
-        return Krylov(cg, 0.0, self.adjoint_steps)
-
-
-class _Solve(GradientDescent):
-    """A fresh solve: gradient steps from zero as in the paper or, with no ``tau``, the model's own solver."""
-
-    def step(self, state: State) -> tuple[State, SmoothLocal]:
-        if self.tau:
-            return super().step(state._replace(u=torch.zeros_like(state.u)))
-        solver = Solver(self.model, max_steps=self.count)
-        state = state._replace(u=solver.inner(default_step(self.model, self.z), self.z).u)
-        return state, self.local(state)
-
-
-@dataclass(frozen=True)
-class Implicit(PaperMethod):
-    """The paper's baseline: solve both equations, then step; the line search divides ``sigma`` by ten."""
-
-    sigma: Sigma
-    tau: float | None = None
-    inner_steps: int = 25_000
-    line_search: bool = True
-    solver: str = "cg"
-    adjoint_steps: int = 1000
-    adjoint_tolerance: float = 1e-5
-
-    def _inner(self, model: InnerProblem, z: Tensor) -> InnerStep:
-        return _Solve(model, z, self.tau or 0.0, self.inner_steps)
-
-    def _adjoint(self) -> HessianStep:
-        return Krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
-
-    def _outer(self, parameters: Parameters) -> Rule:
-        return (LineSearch if self.line_search else ForwardBackward)(parameters, self._sigmas(parameters))

@@ -8,13 +8,15 @@ system ``∇ᵤ²F p = source``. The same system serves both ways of differentia
 - reverse: a single state, with the source ``∇J``; its ``u`` is q, and the hypergradient is ``-∇_α⟨∇ᵤF, q⟩``.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchbilevel._linear.differences import Field
+from torchbilevel._core.derivatives import pull_back
+from torchbilevel._linear.maps import Field
 
 
 class State(NamedTuple):
@@ -27,9 +29,12 @@ class State(NamedTuple):
     def zeros(self) -> "State":
         return State(torch.zeros_like(self.u), tuple(tuple(map(torch.zeros_like, f)) for f in self.fields))
 
+    def scaled(self, factor: Tensor) -> "State":
+        return State(factor * self.u, tuple(tuple(factor * x for x in field) for field in self.fields))
+
     def moved(self, tangent: "State", length: Tensor) -> "State":
         """The predictor: where the iterate goes, to first order, when a parameter moves by ``length``."""
-        length, fields = length.to(self.u.dtype), self.fields
+        length, fields = length.to(self.u.dtype).to(self.u.device), self.fields
         # An adjoint step of another family than the inner step has no tangents for the fields.
         if tangent.fields:
             fields = tuple(
@@ -50,31 +55,48 @@ class Source(NamedTuple):
     misfit: Tensor | None = None
 
 
-class Local(Protocol):
+class Local(ABC):
     """The inner optimality condition near one iterate. Residuals are per image, in the image's units."""
 
+    @abstractmethod
     def conditions(self) -> list[Tensor]:
         """The parts of the condition that have a graph back to the parameters or the measurement."""
 
+    @abstractmethod
     def cotangents(self, adjoint: State) -> list[Tensor]:
         """The loss's gradient in each of the ``conditions``."""
 
-    def pullback(self, adjoint: State, parameters: Sequence[Tensor]) -> list[Tensor]:
-        """The reverse hypergradient."""
-
+    @abstractmethod
     def sources(self, parameters: Sequence[Tensor]) -> list[Source]:
         """The forward source of each entry of each parameter."""
 
+    @abstractmethod
     def advance(self, adjoint: State, source: Source) -> State:
-        """The inner step, linearised."""
+        """One adjoint step."""
 
+    @abstractmethod
     def residual(self) -> Tensor: ...
 
+    @abstractmethod
     def adjoint_residual(self, adjoint: State, source: Source) -> Tensor: ...
+
+    def pull_back(self, adjoint: State, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """The reverse hypergradient."""
+        return pull_back(self.conditions(), parameters, self.cotangents(adjoint))
+
+    def advance_and_pull_back(
+        self, adjoint: State, source: Source, parameters: Sequence[Tensor]
+    ) -> tuple[State, list[Tensor]]:
+        adjoint = self.advance(adjoint, source)
+        return adjoint, self.pull_back(adjoint, parameters)
 
 
 class InnerStep(Protocol):
-    """An inner method, bound to one batch and to the parameters as they are now."""
+    """An inner method, bound to one problem. Every state's ``tuning`` starts with the data term's curvature."""
+
+    #: The work of a step, where one primal-dual step of TV is 1; and the steps that a fit or a solve often takes.
+    cost: float
+    typical_steps: int
 
     def start(self, u: Tensor) -> State: ...
 
@@ -89,3 +111,7 @@ class InnerStep(Protocol):
 
     def pace(self, state: State) -> Tensor:
         """Per image, in (0, 1]: how fast the iterate follows a change of the parameters."""
+
+
+#: Steps between two calls of ``retune``.
+RETUNE_EVERY = 10

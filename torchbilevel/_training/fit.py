@@ -3,31 +3,36 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import torch
 
-from torchbilevel._accelerate.heap import keeping_all_freed_memory
+from torchbilevel._accelerate.heap import room_for_steps
 from torchbilevel._core.errors import ConvergenceWarning, InputError, check_number
-from torchbilevel._functionals.penalties import Penalty
+from torchbilevel._core.modes import solving
+from torchbilevel._core.result import Result
 from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.parameters import Penalties
 from torchbilevel._steps.methods import Automatic, Method
-from torchbilevel._steps.single import Loss
-from torchbilevel._steps.solve import autograd_available
+from torchbilevel._steps.outer.stopping import Residuals
 from torchbilevel._training.checkpoint import Checkpointer
-from torchbilevel._training.loop import Loop, Residuals
-from torchbilevel._training.plan import Plan, Sampling
+from torchbilevel._training.loop import Loop
+from torchbilevel._training.monitor import Monitor
+from torchbilevel._training.objectives.base import Objective
+from torchbilevel._training.objectives.choice import choose_objective
+from torchbilevel._training.objectives.clean_pairs import Loss
 from torchbilevel._training.processes import Processes, choose_device
 from torchbilevel._training.report import Callback, Report
-from torchbilevel._training.result import Result
 from torchbilevel._training.samples import Samples
+from torchbilevel._training.setup import Sampling, Setup
+from torchbilevel._training.signals import HeldSignals
 from torchbilevel._training.validation import Validation
 
 _DEFAULT_EPOCHS = 10_000
 _DEFAULT_STREAM_STEPS = 2000
-# The inner and adjoint residuals are measured at least at every this many reviews.
+# The inner and adjoint residuals are measured at least at every this many checks.
 _THOROUGH_EVERY = 10
 
 
@@ -37,7 +42,8 @@ def fit(
     *,
     method: Method | None = None,
     loss: Loss | None = None,
-    penalties: Mapping[str, Penalty | None] | None = None,
+    objective: Objective | None = None,
+    penalties: Penalties | None = None,
     tolerance: float = 1e-3,
     max_steps: int | None = None,
     max_seconds: float | None = None,
@@ -59,9 +65,11 @@ def fit(
 
     Args:
         data: ``(measured, clean)``, or a Dataset, DataLoader or sequence of such pairs. Each is read once.
+            A dict after them is that sample's ``given``, as in ``model(measured, given=...)``.
         method: ``Automatic()`` unless given; or ``FIFB``, ``FEFB``, ``AID`` or ``Implicit``.
         loss: ``loss(restored, clean)``, a scalar; by default half the sum of squared errors. It sees two tensors
             as the one batch that they are, and other data one image at a time, whose losses are added.
+        objective: what to minimise in place of the distance from clean images.
         penalties: an outer regulariser for a parameter, by name, in place of the model's own.
         tolerance: the relative accuracy of the parameters, roughly.
         max_steps: by default 10,000 epochs, or 2,000 steps of a stream; no limit if ``max_seconds`` is given.
@@ -87,107 +95,118 @@ def fit(
         raise InputError(f"fit takes an InnerProblem, such as TVDenoising(); got {type(model).__name__}")
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method must be one such as Automatic() or FIFB(tau, theta, sigma); got {method!r}")
-    limits = {
+    sampling = Sampling(batch_size, patch_size, memory, seed)
+    numbers = {
+        "tolerance": tolerance,
         "max_steps": max_steps,
         "max_seconds": max_seconds,
-        "batch_size": batch_size,
-        "patch_size": patch_size,
+        **sampling._asdict(),
     }
-    for name, value in {**limits, "tolerance": tolerance, "memory": memory}.items():
+    for name, value in numbers.items():
         if value is not None:
-            check_number(value, name, positive=True)
-    check_number(seed, "seed")
+            check_number(value, name, positive=name != "seed")
+    if resume and checkpoint is None:
+        raise InputError("resume=True needs checkpoint=, the file to resume from")
     home = next((p.device for p in model.parameters()), torch.device("cpu"))
-    processes = Processes(distributed, choose_device(device, home))
-    with ExitStack() as stack:
-        stack.enter_context(autograd_available())
-        stack.enter_context(keeping_all_freed_memory())
-        saver = Checkpointer(checkpoint, checkpoint_seconds, resume, processes)
+    processes, seconds = Processes(distributed, choose_device(device, home)), max_seconds or math.inf
+    with solving(), processes.on_device, ExitStack() as stack:
+        saver = (
+            None if checkpoint is None else Checkpointer(checkpoint, checkpoint_seconds, resume, processes)
+        )
         stack.callback(model.to, home)
         processes.share(model.to(processes.device))
-        sampling = Sampling(batch_size, patch_size, memory, seed)
-        plan = Plan(
-            model, Samples(data, memory), method or Automatic(), loss, penalties or {}, sampling, processes
-        )
-        default_steps = _DEFAULT_STREAM_STEPS if plan.pool.streams else _DEFAULT_EPOCHS * plan.pool.rounds
+        samples = Samples(model, data, memory, paired=objective is None)
+        chosen = choose_objective(model, samples, objective, loss)
+        setup = Setup(model, samples, chosen, method or Automatic(), penalties or {}, sampling, processes)
+        pool = setup.pool
+        default_steps = _DEFAULT_EPOCHS * pool.rounds if pool.complete else _DEFAULT_STREAM_STEPS
         steps = max_steps or (math.inf if max_seconds else default_steps)
-        validator = Validation(validation, plan)
-        loop = Loop(plan, plan.compile_schedule(compile, steps, max_seconds or math.inf))
-        stack.callback(loop.finish)
-        total = int(steps) if plan.pool.streams and not max_seconds else None
+        validator = (
+            None
+            if validation is None
+            else Validation(Samples(model, validation, memory, objective is None), setup)
+        )
+        for group in sorted(pool.groups, key=lambda group: group.warm.inner.u.nbytes)[-1:]:
+            stack.enter_context(room_for_steps(group.warm.inner.u))
+        monitor = Monitor(Loop(setup.scheme, pool, processes, compile, seconds), setup.group, tolerance)
+        stack.callback(monitor.finish)
+        total = None if pool.complete or max_seconds else int(steps)
         callbacks = [callbacks] if callable(callbacks) else callbacks
-        report = Report(plan.parameters, callbacks, progress and processes.rank == 0, total)
+        report = Report(setup.step.parameters, callbacks, progress and processes.rank == 0, total)
         stack.callback(report.close)
-        stack.enter_context(saver.watching(loop, report))
-        status, residuals = _run(loop, report, saver, validator, tolerance, steps, max_seconds or math.inf)
+        if saver:
+            saver.attach(setup, monitor, report)
+        monitor.loop.expect(min(steps / pool.rounds, 1e9))
+        with HeldSignals(saver is not None) as signals:
+            status, residuals = _run(monitor, report, saver, signals, validator, steps, seconds)
+    if not pool.complete and status.startswith("out of"):
+        status = "scheduled"
     if processes.rank == 0:
-        _warn(status, loop.step, residuals, tolerance, asked_for_stream=patch_size is not None)
-    return Result(status, loop.step, report.history)
+        _warn(status, monitor.loop.step, residuals, tolerance, asked_for_stream=patch_size is not None)
+    return Result(status, monitor.loop.step, report.history)
 
 
 def _run(
-    loop: Loop,
+    monitor: Monitor,
     report: Report,
-    saver: Checkpointer,
-    validation: Validation,
-    tolerance: float,
+    saver: Checkpointer | None,
+    signals: HeldSignals,
+    validation: Validation | None,
     steps: float,
     seconds: float,
 ) -> tuple[str, Residuals | None]:
-    processes, streams = loop.plan.processes, loop.pool.streams
-    out_of_steps, out_of_time = ("scheduled", "scheduled") if streams else ("out of steps", "out of time")
+    loop, processes = monitor.loop, monitor.loop.processes
     status, residuals, elapsed = None, None, report.seconds() if processes.count == 1 else 0.0
     while status is None and loop.step < steps:
         loop.advance(max(loop.step / steps, elapsed / seconds))
-        report.note(loop.step, loop.loss, loop.alpha)
-        due = loop.step % loop.interval == 0
-        if not due and loop.step < steps:
+        report.note(loop.step, loop.loss, loop.outer.alpha)
+        check, early = divmod(loop.step, monitor.interval)
+        if early and loop.step < steps:
             if report.callbacks:
                 report.flush()
-            # Processes can agree to stop only where they meet, at a review.
-            if processes.count > 1 or not (report.stop_requested or saver.interrupted):
+                loop.accelerator.refresh()
+            # Processes can agree to stop only where they meet, at a check.
+            if processes.count > 1 or not (report.stop_requested or signals.number):
                 continue
-            if loop.healthy():
-                saver.save_and_leave_if(saver.interrupted)
+            if monitor.healthy() and saver:
+                saver.save()
             return "stopped", None
-        if not loop.healthy():
+        if not monitor.healthy():
             report.flush()
             continue
         clock = report.seconds() if processes.rank == 0 else 0
-        elapsed, interrupted, save = processes.sum_numbers(clock, saver.interrupted, saver.due())
-        last = loop.step >= steps or elapsed >= seconds
-        residuals = loop.measure(
-            tolerance, thorough=last or loop.step % (_THOROUGH_EVERY * loop.interval) == 0
+        elapsed, interrupted, due = processes.sum_numbers(
+            clock, bool(signals.number), bool(saver and saver.due())
         )
-        if due and not streams and residuals.meet(tolerance):
-            status = "converged"
-        elif loop.stalled(residuals, tolerance):
-            status = "stalled"
-        elif last:
-            status = out_of_steps if loop.step >= steps else out_of_time
+        limit = "out of steps" if loop.step >= steps else "out of time" if elapsed >= seconds else None
+        residuals = monitor.measure(thorough=bool(limit) or check % _THOROUGH_EVERY == 0)
+        status = monitor.verdict(residuals) or limit
+        validates = status or (check >= 4 and check & (check - 1) == 0)
         report.flush(
             outer_residual=residuals.outer,
             inner_residual=residuals.inner,
             adjoint_residual=residuals.adjoint,
-            validation_loss=validation.loss(loop.step // loop.interval, last=status is not None),
+            validation_loss=validation.loss() if validation and validates else None,
         )
-        if due:
-            loop.review()
+        if report.callbacks:
+            loop.accelerator.refresh()
+        if not early:
+            monitor.adapt()
         if processes.sum_numbers(report.stop_requested)[0]:
             status = status or "stopped"
         # No verdict is stored: a resumed run reaches it again, for the energy and the loss that it is given.
-        if status != "converged" and (status or interrupted or save):
-            saver.save_and_leave_if(bool(interrupted))
-    return status or out_of_steps, residuals
+        if saver and status != "converged" and (status or interrupted or due):
+            saver.save()
+        if interrupted:
+            signals.leave()
+    return status or "out of steps", residuals
 
 
 def _warn(
     status: str, steps: int, residuals: Residuals | None, tolerance: float, *, asked_for_stream: bool
 ) -> None:
     found = residuals._asdict().items() if residuals else ()
-    details = f"tolerance {tolerance:g}; " + ", ".join(
-        f"{name} {x:.1e}" for name, x in found if x is not None
-    )
+    details = f"tolerance {tolerance:g}; " + ", ".join(f"{name} {x:.1e}" for name, x in found if x)
     if status == "scheduled" and not asked_for_stream:
         message = (
             "the data outgrew `memory` and was streamed, so the result is an estimate and no verified optimum"

@@ -1,4 +1,4 @@
-"""The images that are kept warm: all of them, or a changing selection of patches."""
+"""The images that are kept warm."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -6,67 +6,58 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torchbilevel._core.batch import Batch, stack
 from torchbilevel._core.reductions import added
-from torchbilevel._steps.single import Sums, Warm
-from torchbilevel._training.samples import Pair
+from torchbilevel._steps.outer.rule import Sums
+from torchbilevel._steps.single_step import Warm
 
 
 @dataclass
-class Cell:
-    """Images of one size that are stepped together.
+class Group:
+    """Images of one size that are stepped together, and their squared size.
 
     ``seen`` is α at their last step, and ``sums`` what that step gave. ``age`` counts their steps.
     """
 
-    z: Tensor
-    b: Tensor
-    energy: Tensor
+    batch: Batch
+    signal: Tensor
     warm: Warm
     seen: Tensor
     sums: Tensor
     age: int = 0
 
 
-MakeCell = Callable[[Tensor, Tensor], Cell]
-
-
-def stack(pairs: Sequence[Pair]) -> Pair:
-    if len(pairs) == 1:
-        return pairs[0]
-    return torch.cat([z for z, _ in pairs]), torch.cat([b for _, b in pairs])
-
-
-def group(pairs: Sequence[Pair], most_pixels: float) -> list[Pair]:
-    """Stack the pairs of each size, up to ``most_pixels`` at a time."""
-    alike = defaultdict(list)
-    for z, b in pairs:
-        alike[z.shape, z.dtype, b.shape].append((z, b))
-    groups = []
+def grouped(batches: Sequence[Batch], most_pixels: float, stackable: Callable[[Batch], bool]) -> list[Batch]:
+    """Stack the batches of each size, up to ``most_pixels`` at a time."""
+    alike, groups = defaultdict(list), []
+    for batch in batches:
+        alike[batch.layout(), len(batch.measured)].append(batch)
     for members in alike.values():
-        size = int(max(1, min(len(members), most_pixels / members[0][1].numel())))
-        groups += [stack(members[i : i + size]) for i in range(0, len(members), size)]
+        size = int(max(1, min(len(members), most_pixels / max(x.numel() for x in members[0].tensors()))))
+        for part in (members[i : i + size] for i in range(0, len(members), size)):
+            groups += [whole] if stackable(whole := stack(part)) else part
     return groups
 
 
-class WarmPool:
+class Pool:
     """Every sample keeps its state. Minibatches are drawn once, and visited in a new order each epoch.
 
-    The outer step always sees the whole dataset: a minibatch that rests is represented by its last gradient,
+    The outer step always sees the whole dataset: it counts the last gradient of every other minibatch too,
     extrapolated by its Gauss–Newton matrix. So minibatches reach the full-batch optimum, with no decaying step.
     """
 
-    streams = False
+    #: Whether the same images stay throughout, so that there is an optimum to verify.
+    complete = True
 
-    def __init__(self, minibatches: list[list[Cell]], seed: int, empty: Tensor) -> None:
-        self.minibatches, self.seed, self.running = minibatches, seed, empty
-        self.cells = [cell for minibatch in minibatches for cell in minibatch]
+    def __init__(self, minibatches: list[list[Group]], seed: int, no_sums: Tensor) -> None:
+        self.minibatches, self.seed, self.running = minibatches, seed, no_sums
+        self.groups = [group for minibatch in minibatches for group in minibatch]
         self.rounds = len(minibatches)
         self._order: tuple[int, Sequence[int]] = -1, [0]
 
-    def visit(self, step: int) -> list[Cell]:
+    def visit(self, step: int) -> list[Group]:
         epoch, position = divmod(step, self.rounds)
         if self.rounds > 1 and self._order[0] != epoch:
             self._order = (
@@ -75,30 +66,29 @@ class WarmPool:
             )
         return self.minibatches[self._order[1][position]]
 
-    def total(self, cells: Sequence[Cell], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:
+    def share(self, steps: int, progress: float) -> float:
+        """How much of its usual step α takes, after so many ``steps`` and this much of the run's limit."""
+        return 1 / self.rounds
+
+    def total(self, groups: Sequence[Group], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:
         if self.rounds == 1:
             return added(sums) if sums else self.running
-        for cell, new in zip(cells, sums, strict=True):
+        for group, new in zip(groups, sums, strict=True):
             at_zero = _extrapolated(new, -alpha)
-            self.running, cell.sums = self.running + (at_zero - cell.sums), at_zero
+            self.running, group.sums = self.running + (at_zero - group.sums), at_zero
         return _extrapolated(self.running, alpha)
 
-    def restart(self, make_cell: MakeCell) -> None:
-        self.running = torch.zeros_like(self.running)
-        for cell in self.cells:
-            vars(cell).update(vars(make_cell(cell.z, cell.b)))
-
     def state(self) -> dict[str, Any]:
-        keep = ("warm", "seen", "sums", "age")
+        """What cannot be read from the data again."""
         return {
             "running": self.running,
-            "cells": [{name: vars(cell)[name] for name in keep} for cell in self.cells],
+            "groups": [{**vars(group), "batch": (), "signal": ()} for group in self.groups],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.running = state["running"]
-        for cell, stored in zip(self.cells, state["cells"], strict=True):
-            vars(cell).update(stored)
+        for group, stored in zip(self.groups, state["groups"], strict=True):
+            vars(group).update({name: x for name, x in stored.items() if not isinstance(x, tuple) or x})
 
 
 def _extrapolated(vector: Tensor, shift: Tensor) -> Tensor:

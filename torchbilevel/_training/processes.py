@@ -1,6 +1,7 @@
 """The processes that share a fit. With one process, every method here does nothing."""
 
 import os
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ class Processes:
         active = distributed and dist.is_available() and dist.is_initialized()
         self.rank, self.count = (dist.get_rank(), dist.get_world_size()) if active else (0, 1)
         self.device = device
+        # NCCL runs object collectives on the current device, which is the first GPU in every process until it is set.
+        self.on_device = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
     def sum(self, x: Tensor) -> Tensor:
         if self.count > 1:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel._steps.parameters import FEW_PARAMETERS, Parameters
-from torchbilevel._training.result import Record
+from torchbilevel._core.result import Record
+from torchbilevel._steps.outer.parameters import FEW_PARAMETERS, Parameters
 
 Callback = Callable[[Record], bool | None]
 

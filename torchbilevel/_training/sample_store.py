@@ -37,7 +37,7 @@ def scatter(entries: Sequence[Stored], values: Stored) -> None:
 
 
 def state_in(stored: Stored, prefix: str) -> State:
-    """The state that ``flatten`` put under ``prefix``."""
+    """The state that ``stored`` put under ``prefix``."""
 
     def numbered(stem: str) -> tuple[Tensor, ...]:
         return tuple(

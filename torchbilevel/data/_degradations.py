@@ -15,8 +15,8 @@ from torch import Generator, Tensor
 from torch.utils.data import Dataset
 
 from torchbilevel._core.errors import InputError
-from torchbilevel._core.images import UNIT_SCALE_LIMIT
-from torchbilevel._operators.blur import check_kernel, convolve
+from torchbilevel._core.fourier import check_kernel, convolve
+from torchbilevel._core.images import UNIT_SCALE_LIMIT, with_axes
 
 Degradation = Callable[[Tensor, Generator], Tensor]
 
@@ -73,7 +73,7 @@ class ImpulseNoise:
 
 
 class KernelBlur:
-    """Convolve with a 2-D `kernel`, whose centre is index `size // 2`, keeping the image's size.
+    """Convolve with a 2-D or 3-D `kernel`, whose centre is index `size // 2`, keeping the image's size.
 
     With `rotation`, the image is turned clockwise by that many degrees, blurred and turned back, so that no
     kernel explains the result exactly. Suonperä and Valkonen (arXiv:2205.04862, section 4.2) use 1 degree.
@@ -84,6 +84,7 @@ class KernelBlur:
     ) -> None:
         self.kernel = torch.as_tensor(kernel).detach().clone()
         check_kernel(self.kernel)
+        self.kernel = with_axes(self.kernel, 2)
         if boundary not in ("reflect", "periodic"):
             raise InputError(f"the blur's boundary must be 'reflect' or 'periodic', not {boundary!r}")
         if not math.isfinite(rotation):

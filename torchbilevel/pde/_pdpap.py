@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._accelerate.fused import Fused
-from torchbilevel._accelerate.schedule import AT_ONCE, NEVER, first_compiled_step
+from torchbilevel._accelerate.accelerator import Accelerator
 from torchbilevel._core.errors import InputError, check_number
 from torchbilevel._linear import sweeps
 from torchbilevel._linear.krylov import Matvec
@@ -66,7 +65,7 @@ def _step(problem: Problem, rule: StepRule, splitting: str, r: float, state: _St
     new = tuple(problem.penalty.prox(p - tau * g, tau) for p, g, tau in zip(x, slopes, taus, strict=True))
     ahead = tuple(p + steps.omega * (p - old) for p, old in zip(new, x, strict=True))
     y = dual_step(terms, y, [term.operator(*ahead) for term in terms], steps)
-    return _State(u, w, new, y, (u_direction, w_direction), rule._advance(steps))
+    return _State(u, w, new, y, (u_direction, w_direction), rule.next_steps(steps))
 
 
 def _length(x: Point) -> float:
@@ -146,19 +145,17 @@ def pdpap(
         monitor = Monitor(problem.penalty, problem.terms, x)
         u, w = solve_both(problem, x)
         lightest = min(problem.metric or [1.0])
-        tau, sigma, omega = steps._start([n / math.sqrt(lightest) for n in monitor.estimate_norms(x, 1)])
+        tau, sigma, omega = steps.first_steps([n / math.sqrt(lightest) for n in monitor.estimate_norms(x, 1)])
         lengths = Steps(x[0].new_tensor(tau), tuple(map(x[0].new_tensor, sigma)), x[0].new_tensor(omega))
         directions = (torch.zeros_like(u), torch.zeros_like(w)) if splitting == "quasi-cg" else (None, None)
         state = _State(u, w, x, y, directions, lengths)
 
         eager = partial(_step, problem, steps, splitting, relaxation)
-        fused, switch = Fused(eager), AT_ONCE if compile and splitting != "none" else NEVER
-        if compile is None and splitting != "none":
-            certain = max_steps if tolerance == 0 and callback is None else 0
-            switch = first_compiled_step(u.numel(), u.device, _STEP_COST, certain)
+        advance = Accelerator(eager, _STEP_COST, False if splitting == "none" else compile)
+        advance.expect(u, max_steps if tolerance == 0 and callback is None else 0)
         next_look = _SHORTEST_PAUSE[splitting]
         for step in range(1, max_steps + 1):
-            state = fused(state, patient=step > switch.patient) if step > switch.stencil else eager(state)
+            state = advance(u, state)
             stopped = callback is not None and bool(callback(step, state.x, state.y))
             last = stopped or step == max_steps
             if step < next_look and not last:

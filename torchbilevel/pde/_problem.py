@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbilevel._core.errors import InputError, check_number
-from torchbilevel._functionals.convex import Convex, Quadratic, check_function
+from torchbilevel._functionals.base import Functional
+from torchbilevel._functionals.convex import Quadratic, check_function
 from torchbilevel.pde._equation import PDE, factorise
 from torchbilevel.primaldual._terms import Point, Term, pull_back
 
@@ -25,7 +26,7 @@ class Problem:
 
     pde: PDE
     loss: Callable[[Tensor], Tensor]
-    penalty: Convex = Quadratic(0.0)  # noqa: RUF009
+    penalty: Functional = Quadratic(0.0)  # noqa: RUF009
     terms: Sequence[Term] = ()
     metric: Sequence[float] | None = None
 

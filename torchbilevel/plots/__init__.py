@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchbilevel._core.errors import InputError
+from torchbilevel._core.result import Result
 from torchbilevel._models.filters import FilterBank
-from torchbilevel._training.result import Result
 from torchbilevel.plots import _drawing
 
 __all__ = ["before_after", "convergence", "filters", "kernels", "maps"]

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.images import as_batch
 from torchbilevel._core.metrics import peak, psnr
+from torchbilevel._core.result import Record
 from torchbilevel._models.filters import FilterBank
-from torchbilevel._training.result import Record
 
 PANEL_INCHES = 3.2
 # A bank has norm 1 as a whole, so one filter seldom answers an image in [0, 1] with more than this.

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbilevel._core.errors import InputError
-from torchbilevel._functionals.convex import Convex, check_function
+from torchbilevel._functionals.base import Functional
+from torchbilevel._functionals.convex import check_function
 from torchbilevel.primaldual._step_rules import Constant, StepRule, Steps, check_rule
 from torchbilevel.primaldual._stopping import Monitor, Result, check_finite, check_limits, warn_unconverged
 from torchbilevel.primaldual._terms import (
@@ -28,7 +29,7 @@ _ADVICE = "give a smaller tau"
 
 
 def _step(
-    penalty: Convex, terms: Sequence[Term], x: Tensor, y: Point, steps: Steps, linearised: bool
+    penalty: Functional, terms: Sequence[Term], x: Tensor, y: Point, steps: Steps, linearised: bool
 ) -> tuple[Tensor, Point]:
     """One iteration; ``penalty`` is G, and each term is one block of F and K."""
     values, (pull,) = couple(terms, (x,), y)
@@ -42,7 +43,7 @@ def _step(
     return new, dual_step(terms, y, values, steps)
 
 
-def _check(penalty: Convex, terms: Sequence[Term], start: Tensor, batched: bool) -> Point:
+def _check(penalty: Functional, terms: Sequence[Term], start: Tensor, batched: bool) -> Point:
     check_tensor("start", start)
     check_function("penalty", penalty)
     check_keeps_layout("penalty", penalty.prox, start)
@@ -55,7 +56,7 @@ def _check(penalty: Convex, terms: Sequence[Term], start: Tensor, batched: bool)
 
 
 def nl_pdhgm(
-    penalty: Convex,
+    penalty: Functional,
     terms: Sequence[Term],
     start: Tensor,
     *,
@@ -84,11 +85,11 @@ def nl_pdhgm(
         x = start.detach()
         monitor = Monitor(penalty, terms, (x,), len(x) if batched else 1)
         bounds = monitor.estimate_norms((x,), 1)
-        first = lengths = steps._start(bounds)
+        first = lengths = steps.first_steps(bounds)
         next_look = 1
         for step in range(1, max_steps + 1):
             x, y = _step(penalty, terms, x, y, lengths, linearised)
-            lengths = steps._advance(lengths)
+            lengths = steps.next_steps(lengths)
             stopped = callback is not None and bool(callback(step, x, y))
             if step < min(next_look, max_steps) and not stopped:
                 continue
@@ -101,8 +102,8 @@ def nl_pdhgm(
                 break
             if any(n > _NORM_SLACK * bound for n, bound in zip(norms, bounds, strict=True)):
                 bounds = list(map(max, norms, bounds))
-                if steps._start(bounds) != first:
-                    first = lengths = steps._start(bounds)
+                if steps.first_steps(bounds) != first:
+                    first = lengths = steps.first_steps(bounds)
     result = Result(x, y, converged, step, residual)
     if tolerance > 0 and not (converged or stopped):
         warn_unconverged(result, tolerance, _ADVICE)

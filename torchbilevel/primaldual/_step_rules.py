@@ -74,10 +74,10 @@ class Constant:
     def __post_init__(self) -> None:
         _check_positive(tau=self.tau, sigma=self.sigma)
 
-    def _start(self, norms: Sequence[float]) -> Steps:
+    def first_steps(self, norms: Sequence[float]) -> Steps:
         return Steps(*_complete(self.tau, self.sigma, norms), 1.0)
 
-    def _advance(self, steps: Steps) -> Steps:
+    def next_steps(self, steps: Steps) -> Steps:
         return steps
 
 
@@ -97,10 +97,10 @@ class Accelerated:
         check_number(self.convexity, "convexity", positive=True)
         _check_positive(tau=self.tau, sigma=self.sigma)
 
-    def _start(self, norms: Sequence[float]) -> Steps:
-        return self._advance(Steps(*_complete(self.tau, self.sigma, norms), 1.0))
+    def first_steps(self, norms: Sequence[float]) -> Steps:
+        return self.next_steps(Steps(*_complete(self.tau, self.sigma, norms), 1.0))
 
-    def _advance(self, steps: Steps) -> Steps:
+    def next_steps(self, steps: Steps) -> Steps:
         tau = steps.tau * steps.omega
         omega = (1 + 2 * self.convexity * tau) ** -0.5
         return Steps(tau, tuple(sigma / omega for sigma in steps.sigma), omega)
@@ -122,14 +122,14 @@ class LinearRate:
         check_number(self.convexity, "convexity", positive=True)
         _check_positive(dual_convexity=self.dual_convexity, tau=self.tau)
 
-    def _start(self, norms: Sequence[float]) -> Steps:
+    def first_steps(self, norms: Sequence[float]) -> Steps:
         ratios = [
             self.convexity / dual for dual in _per_block("dual_convexity", self.dual_convexity, len(norms))
         ]
         tau = self.tau or math.sqrt(MARGIN / _load(ratios, norms))
         return Steps(tau, tuple(tau * r for r in ratios), 1 / (1 + 2 * self.convexity * tau))
 
-    def _advance(self, steps: Steps) -> Steps:
+    def next_steps(self, steps: Steps) -> Steps:
         return steps
 
 

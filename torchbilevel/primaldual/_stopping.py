@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError, check_number
 from torchbilevel._core.reductions import norm, ratio
-from torchbilevel._functionals.convex import Convex
+from torchbilevel._functionals.base import Functional
 from torchbilevel._linear.power import power_iteration, probe_like
 from torchbilevel.primaldual._terms import Point, Term, couple, pull_back, push_forward
 
@@ -34,7 +34,7 @@ class Result(Generic[X]):
 class Monitor:
     """Follows a run on ``batch`` independent problems; several lie along the first axis."""
 
-    def __init__(self, penalty: Convex, terms: Sequence[Term], x: Point, batch: int = 1) -> None:
+    def __init__(self, penalty: Functional, terms: Sequence[Term], x: Point, batch: int = 1) -> None:
         self.penalty, self.terms, self.batch = penalty, terms, batch
         self._previous = x
         self._peak_force = x[0].new_zeros(batch, 1, 1, 1)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchbilevel._core.errors import InputError, check_number
 from torchbilevel._core.reductions import added
-from torchbilevel._functionals.convex import Convex, check_function
+from torchbilevel._functionals.base import Functional
+from torchbilevel._functionals.convex import check_function
 from torchbilevel.primaldual._step_rules import Steps
 
 Point = tuple[Tensor, ...]
@@ -22,7 +23,7 @@ class Term:
     of its derivative; left out, it is estimated by power iteration.
     """
 
-    function: Convex
+    function: Functional
     operator: Callable[..., Tensor]
     norm: float | None = None
 

@@ -97,13 +97,13 @@ class Kernel:
         position |= {buffer: len(inputs) + i for i, buffer in enumerate(source.allocated)}
         self._outputs = [(position[new[i]], None) if i in new else (None, x) for i, x in enumerate(outputs)]
 
-    def __call__(self, *inputs: Any, spent: int = 0) -> list[Any]:
-        """Each of the first ``spent`` inputs may be overwritten by the output in its place, which saves a third."""
+    def __call__(self, *inputs: Any, overwritable: int = 0) -> list[Any]:
+        """Each of the first ``overwritable`` inputs may take the output in its place, which saves a third."""
         if any(_form(x) != form for x, form in self._constants):
             return self.function(*inputs)
         threads, (shared, private) = torch.get_num_threads(), self._workspace
         made = [
-            inputs[i] if i < spent else torch.empty(shape, dtype=dtype, device="cpu")
+            inputs[i] if i < overwritable else torch.empty(shape, dtype=dtype, device="cpu")
             for i, shape, dtype in self._allocated
         ]
         made.append(torch.empty(shared + threads * private, dtype=torch.uint8, device="cpu"))

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import ratio
+from torchbilevel._core.reductions import ratio, rms
 from torchbilevel._functionals.penalties import ComposedPenalty
-from torchbilevel._linear.differences import Field
-from torchbilevel._steps.outer import ROUNDING, Move, Tensors, rms
-from torchbilevel._steps.parameters import Entry, Parameters
-from torchbilevel._steps.single import Sums
+from torchbilevel._linear.maps import Field
+from torchbilevel._steps.outer.parameters import Entry, Parameters
+from torchbilevel._steps.outer.rule import ROUNDING, Move, Rule, Sums, Tensors
 
 # At full speed, the adaptive step moves a tensor by this share of its size.
 _RATE = 0.03
@@ -22,7 +21,7 @@ _DUAL_STEPS = 8
 def _duals(entry: Entry, x: Tensor) -> Tensors:
     if not isinstance(entry.penalty, ComposedPenalty):
         return {}
-    field = entry.penalty.transform(x.view(entry.tensor.shape))
+    field = entry.penalty.transform_for(entry.tensor)(x.view(entry.tensor.shape))
     return {f"{entry.name}.dual{i}": torch.zeros_like(y) for i, y in enumerate(field)}
 
 
@@ -33,7 +32,10 @@ def forward_backward(
     penalty = entry.penalty
     if not isinstance(penalty, ComposedPenalty):
         return entry.prox(x - sigma * gradient, sigma), {}
-    transform, names = penalty.transform, [name for name in state if name.startswith(f"{entry.name}.dual")]
+    transform, names = (
+        penalty.transform_for(entry.tensor),
+        [name for name in state if name.startswith(f"{entry.name}.dual")],
+    )
     dual, length = tuple(state[name] for name in names), 1 / (sigma * transform.squared_norm)
 
     def primal(dual: Field) -> Tensor:
@@ -55,16 +57,15 @@ def typical_size(x: Tensor, steepest: Tensor, sums: Sums) -> Tensor:
 
 def relative_slope(slope: Tensor, size: Tensor, sums: Sums) -> Tensor:
     """Its rms is the loss's relative change when the tensor changes by its own size, to first order."""
-    return ratio(slope * size * len(slope), sums.misfit / 2 + ROUNDING * sums.energy * 1e-3)
+    return ratio(slope * size * len(slope), sums.misfit / 2 + ROUNDING * sums.signal * 1e-3)
 
 
-class ForwardBackward:
+class ForwardBackward(Rule):
     """``α ← prox_σR(α - σ p∇J)``: line 5 of the paper's algorithms, with one σ for each tensor."""
 
-    most_gain = 0.0
-
     def __init__(self, parameters: Parameters, sigmas: Sequence[float]) -> None:
-        self.parameters, self.sigmas = parameters, sigmas
+        super().__init__(parameters)
+        self.sigmas = sigmas
 
     def start(self, alpha: Tensor) -> Tensors:
         state = {"steepest": alpha.new_zeros(len(self.sigmas))}
@@ -90,12 +91,6 @@ class ForwardBackward:
             residuals.append(10 * relative_slope((new - x) / (factor * sigma), sizes[-1], sums))
         return Move(torch.cat(moved), state, torch.cat(residuals), self.parameters.spread(sizes))
 
-    def refresh(self, state: Tensors) -> Tensors:
-        return state
-
-    def measure(self, relative: Tensor) -> Tensor:
-        return torch.stack([rms(x) for x in relative.split(self.parameters.sizes)]).amax()
-
 
 class LineSearch(ForwardBackward):
     """Forward-backward steps with backtracking. Each trial is one step of the loop, which solves for its loss."""
@@ -119,8 +114,11 @@ class LineSearch(ForwardBackward):
         state["factor"] = torch.where(accepted, 1, (self._SHRINK * state["factor"]).clamp(min=1e-8))
         return self._step(state, state["base"], sums._replace(gradient=state["gradient"]), state["factor"])
 
+    def accepted(self, state: Tensors, alpha: Tensor) -> Tensor:
+        return state["base"]
 
-class Adaptive:
+
+class Adaptive(Rule):
     """One tensor of any size: a step of fixed relative length along the normalised hypergradient, as in Adam.
 
     A tensor with a penalty is normalised as a whole, not entry by entry, so that its proximal map stays exact.
@@ -129,8 +127,8 @@ class Adaptive:
     most_gain = 4.0
 
     def __init__(self, parameters: Parameters, momentum: float) -> None:
-        self.parameters, self.momentum = parameters, momentum
-        (self.entry,) = parameters.entries
+        super().__init__(parameters)
+        (self.entry,), self.momentum = parameters.entries, momentum
 
     def start(self, alpha: Tensor) -> Tensors:
         zeros, zero = torch.zeros_like(alpha), alpha.new_zeros(())
@@ -158,9 +156,3 @@ class Adaptive:
             new = alpha + (new - alpha) * ratio(2 * length, rms(new - alpha), 1.0).clamp(max=1)
         state = {"mean": mean, "square": square, "steepest": steepest, "steps": steps, **duals}
         return Move(new, state, relative_slope(slope, size, sums), size.expand_as(alpha))
-
-    def refresh(self, state: Tensors) -> Tensors:
-        return state
-
-    def measure(self, relative: Tensor) -> Tensor:
-        return rms(relative)

@@ -1,18 +1,15 @@
 """The dual half of the primal-dual step, and the whole step linearised."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.derivatives import columns, pull_back
 from torchbilevel._core.reductions import added, dot, norm, ratio
-from torchbilevel._linear.differences import Field
-from torchbilevel._steps.state import Source, State
-
-if TYPE_CHECKING:
-    from torchbilevel._steps.primal_dual import PrimalDual
+from torchbilevel._linear.maps import Field
+from torchbilevel._steps.state import Local, Source, State
 
 #: Anything below 2 converges; more than this saved no steps.
 RELAXATION = 1.5
@@ -27,21 +24,21 @@ def relax(old: Sequence[Field], new: Sequence[Field]) -> tuple[Field, ...]:
     return tuple(tuple(x.lerp(y, RELAXATION) for x, y in zip(*pair, strict=True)) for pair in pairs)
 
 
-class PrimalDualLocal:
+class PrimalDualLocal(Local):
     """The dual of a term is y = w·v with v = φ′(Ku). Its change is δy = δs + gain·(v·δw - δs), δs = δy + σK δu.
 
     The gain lies in [0, 1] however sharp φ's kink is, which is why this step forgives an inexact iterate.
     """
 
     def __init__(
-        self, scheme: "PrimalDual", state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
+        self, scheme: Any, state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
     ) -> None:
         self.scheme, self.state, self.data_gradient = scheme, state, data_gradient
         self.sigmas, self.inverse = scheme.lengths(state)
         parts = zip(
             scheme.terms, self._pushed(state, point, misfit), scheme.weights, self.sigmas, strict=True
         )
-        resolved = [term.potential._resolve(s, weight, sigma) for term, s, weight, sigma in parts]
+        resolved = [term.potential.field_resolvent(s, weight, sigma) for term, s, weight, sigma in parts]
         self.slopes, self.gains = [slope for slope, _ in resolved], [gain for _, gain in resolved]
         # The conditions: the primal one, the data term's argument, and each weight under its term's number.
         named: dict[str | int, Tensor | None] = {"primal": data_gradient, "misfit": misfit}
@@ -50,7 +47,7 @@ class PrimalDualLocal:
 
     def _pushed(self, state: State, point: Tensor, misfit: Tensor | None) -> list[Field]:
         """Each term's ``y + σK·point``."""
-        fields = [term.transform(point) for term in self.scheme.regularizers]
+        fields = [term.transform.field(point) for term in self.scheme.regularizers]
         if misfit is not None:
             fields.append((misfit,))
         return [_add_scaled(*triple) for triple in zip(state.fields, self.sigmas, fields, strict=True)]
@@ -67,12 +64,9 @@ class PrimalDualLocal:
             if isinstance(name, str):
                 found.append(-adjoint.u if name == "primal" else -adjoint.fields[-1][0])
                 continue
-            pairs = zip(self.slopes[name], self.scheme.terms[name].transform(adjoint.u), strict=True)
+            pairs = zip(self.slopes[name], self.scheme.terms[name].transform.field(adjoint.u), strict=True)
             found.append(-added(v * kq for v, kq in pairs).sum_to_size(part.shape).to(part.dtype))
         return found
-
-    def pullback(self, adjoint: State, parameters: Sequence[Tensor]) -> list[Tensor]:
-        return pull_back(self.conditions(), parameters, self.cotangents(adjoint))
 
     def sources(self, parameters: Sequence[Tensor]) -> list[Source]:
         parts, found = self.conditions(), []
@@ -132,6 +126,6 @@ class PrimalDualLocal:
         # Each pixel that enters or leaves a flat region puts a spike into the gradient, of which the metric lets
         # only a small part reach p. Measured halfway between the two, the residual does not grow with σ.
         gradient = self._linear_gradient(adjoint, source)
-        if self.scheme.squared and self.scheme.operator.is_identity():
+        if self.scheme.denoises:
             gradient = gradient * self.inverse.sqrt()
         return self._distance(gradient, adjoint.fields, duals)

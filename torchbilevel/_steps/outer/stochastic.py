@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import ratio
-from torchbilevel._steps.gradient_rules import Adaptive, relative_slope, typical_size
-from torchbilevel._steps.outer import Move, Tensors, rms
-from torchbilevel._steps.single import Sums
+from torchbilevel._core.reductions import ratio, rms
+from torchbilevel._steps.outer.gradient_rules import Adaptive, relative_slope, typical_size
+from torchbilevel._steps.outer.rule import Move, Sums, Tensors
 
 # At full speed, a tensor moves by about this share of its size. Learned filters did as well with twice that, and
 # lost 0.7 dB with seven times.

@@ -1,13 +1,13 @@
 """The learned parameters as one float64 vector α, with the outer regulariser R on it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbilevel._core.errors import InputError
-from torchbilevel._functionals.penalties import NonNegative, Penalty
+from torchbilevel._core.reductions import wide
+from torchbilevel._functionals.base import Functional
 
 #: Up to here, one adjoint image for each parameter costs less than the Gauss–Newton metric saves.
 FEW_PARAMETERS = 8
@@ -27,43 +27,13 @@ class Entry(NamedTuple):
 
     name: str
     tensor: Tensor
-    penalty: Penalty | None
+    penalty: Functional | None
     non_negative: bool = False
 
     def prox(self, x: Tensor, step: Tensor | float) -> Tensor:
         if self.penalty is not None:
             x = self.penalty.prox(x.view(self.tensor.shape), step).reshape(-1)
         return x.clamp(min=0) if self.non_negative else x
-
-
-def default_penalties(model: nn.Module) -> dict[str, Penalty]:
-    """What the model and its submodules ask for, by full parameter name."""
-    found = {}
-    for prefix, module in model.named_modules():
-        penalties = getattr(module, "penalties", None)
-        for name, penalty in (penalties() if callable(penalties) else {}).items():
-            found[f"{prefix}.{name}" if prefix else name] = penalty
-    return found
-
-
-def trainable_entries(model: nn.Module, penalties: Mapping[str, Penalty | None]) -> list[Entry]:
-    named, defaults = dict(model.named_parameters()), default_penalties(model)
-    for name, penalty in penalties.items():
-        if name not in named:
-            raise InputError(f"penalties names {name!r}, but the model's parameters are {', '.join(named)}")
-        if penalty is not None and not isinstance(penalty, Penalty):
-            raise InputError(f"the penalty on {name!r} must be a Penalty; got {type(penalty).__name__}")
-    entries = []
-    for name, tensor in named.items():
-        default = defaults.get(name)
-        if tensor.requires_grad:
-            if tensor.is_complex():
-                raise InputError(
-                    f"the parameter {name!r} is complex; store it as its real and imaginary parts"
-                )
-            overridden = name in penalties and isinstance(default, NonNegative)
-            entries.append(Entry(name, tensor, penalties.get(name, default), overridden))
-    return entries
 
 
 class Parameters:
@@ -77,11 +47,11 @@ class Parameters:
         return zip(self.entries, cut(alpha, self.sizes), strict=True)
 
     def read(self) -> Tensor:
-        return torch.cat([tensor.detach().reshape(-1).double() for tensor in self.tensors])
+        return torch.cat([wide(tensor.detach().reshape(-1)) for tensor in self.tensors])
 
     def write(self, alpha: Tensor) -> None:
         for entry, piece in self.pieces(alpha):
-            entry.tensor.detach().copy_(piece.view(entry.tensor.shape))
+            entry.tensor.detach().copy_(piece.view(entry.tensor.shape).to(entry.tensor.dtype))
 
     def prox(self, alpha: Tensor, steps: Sequence[Tensor | float]) -> Tensor:
         """The proximal map of R, with one step length for each tensor."""
@@ -91,7 +61,9 @@ class Parameters:
 
     def penalty(self, alpha: Tensor) -> Tensor:
         values = (
-            e.penalty.value(x.view(e.tensor.shape)) for e, x in self.pieces(alpha) if e.penalty is not None
+            e.penalty.value(x.view(e.tensor.shape)).sum()
+            for e, x in self.pieces(alpha)
+            if e.penalty is not None
         )
         return sum(values, alpha.new_zeros(()))
 

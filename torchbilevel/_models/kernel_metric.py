@@ -9,30 +9,52 @@ from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchbilevel._linear.differences import Gradient, fourier_bound
-from torchbilevel._models.base import InnerProblem
+from torchbilevel._core.batch import Batch
+from torchbilevel._core.fourier import kernel_centre, spectrum
+from torchbilevel._core.reductions import wide
+from torchbilevel._linear.differences import Gradient
+from torchbilevel._models.given import with_given
 from torchbilevel._models.variational import Composite
-from torchbilevel._operators.blur import kernel_centre, spectrum
-from torchbilevel._operators.kernels import FreeKernel
-from torchbilevel._steps.gauss_newton import Quadratic
-from torchbilevel._steps.parameters import Entry, Parameters
+from torchbilevel._operators.kernels import FreeKernel, blob
+from torchbilevel._steps.outer.gauss_newton import ApproximateGaussNewton, Metric
+from torchbilevel._steps.outer.parameters import Entry, Parameters
+from torchbilevel._steps.outer.rule import Rule
 
 # The metric is a dense matrix over the kernel's entries.
 _MOST_ENTRIES = 51 * 51
 _TILE = 256
 
-Pairs = Sequence[tuple[Tensor, Tensor]]
 Reduce = Callable[[Tensor], Tensor]
 
 
-def free_kernel(model: InnerProblem, entry: Entry) -> FreeKernel | None:
-    """The built-in model's kernel, if ``entry`` is its values."""
-    if not isinstance(model, Composite) or entry.tensor.numel() > _MOST_ENTRIES:
+def kernel_rule(
+    model: nn.Module, first: Batch, batches: Sequence[Batch], reduce: Reduce, block: Parameters
+) -> Rule | None:
+    """The outer step of ``block``, if it is a built-in model's 2-D :class:`FreeKernel`. An untrained one is set too."""
+    (entry,) = block.entries
+    kernel = next(
+        (x for x in model.modules() if isinstance(x, FreeKernel) and x.values is entry.tensor), None
+    )
+    if (
+        kernel is None
+        or not isinstance(model, Composite)
+        or entry.tensor.ndim != 2
+        or block.count > _MOST_ENTRIES
+    ):
         return None
-    kernels = (module for module in model.modules() if isinstance(module, FreeKernel))
-    return next((kernel for kernel in kernels if kernel.values is entry.tensor), None)
+    statistics = _Statistics(entry, batches, reduce)
+    if torch.allclose(kernel.values, blob(*kernel.values.shape).to(kernel.values)):
+        block.write(statistics.least_squares())
+
+    def metric() -> Tensor:
+        terms = with_given(model, first.given).weighted_terms(first.measured)
+        return statistics.metric(
+            kernel(), sum((term.weight.mean() for term in terms), kernel.values.new_zeros(()))
+        )
+
+    return ApproximateGaussNewton(block, metric)
 
 
 def _toeplitz(power: Tensor, shape: torch.Size, grid: tuple[int, int]) -> Tensor:
@@ -42,20 +64,21 @@ def _toeplitz(power: Tensor, shape: torch.Size, grid: tuple[int, int]) -> Tensor
     return correlation[rows[:, None] - rows, columns[:, None] - columns]
 
 
-class KernelStatistics:
+class _Statistics:
     """Spectra of the images' differences, summed over tiles. Differences keep a tile's edges from leaking."""
 
-    def __init__(self, entry: Entry, pairs: Pairs, reduce: Reduce) -> None:
+    def __init__(self, entry: Entry, batches: Sequence[Batch], reduce: Reduce) -> None:
         self.entry, self.shape = entry, entry.tensor.shape
         self.grid = (_TILE + 2 * self.shape[0], _TILE + 2 * self.shape[1])
-        total = entry.tensor.new_zeros(4, self.grid[0], self.grid[1] // 2 + 1, dtype=torch.float64)
+        total = wide(entry.tensor).new_zeros(4, self.grid[0], self.grid[1] // 2 + 1)
         sizes = total.new_zeros(2)
-        for z, b in pairs:
-            for dz, db in zip(Gradient()(z.double()), Gradient()(b.double()), strict=True):
+        for z, b, _ in batches:
+            assert b is not None
+            for dz, db in zip(Gradient()(wide(z)), Gradient()(wide(b)), strict=True):
                 sizes += torch.stack([db.abs().sum(), db.new_full((), db.numel())])
                 for rows in torch.stack([dz, db]).split(_TILE, -2):
                     for tile in rows.split(_TILE, -1):
-                        measured, clean = torch.fft.rfft2(tile.flatten(1, 2), s=self.grid)
+                        measured, clean = torch.fft.rfft2(tile.flatten(1, -3), s=self.grid)
                         cross = measured * clean.conj()
                         total += torch.stack(
                             [clean.abs() ** 2, measured.abs() ** 2, cross.real, cross.imag]
@@ -74,14 +97,14 @@ class KernelStatistics:
         metric, alpha = _toeplitz(self.clean, self.shape, self.grid), parameters.read()
         if not metric.any():
             return alpha
-        quadratic, one = Quadratic.of(metric, parameters), alpha.new_ones(())
-        return alpha + quadratic.minimise(parameters, alpha, metric @ alpha - target, 0 * alpha, one, 100)[0]
+        factors, one = Metric.of(metric, parameters), alpha.new_ones(())
+        return alpha + factors.minimise(parameters, alpha, metric @ alpha - target, 0 * alpha, one, 100)[0]
 
     def metric(self, kernel: Tensor, weight: Tensor) -> Tensor:
         """A change δk moves the restored image by about ``δk·z / (|k|² + λ|D|²)`` at each frequency."""
-        laplacian = fourier_bound(Gradient(), self.grid, self.clean)
+        laplacian = Gradient().bound(self.grid, self.clean)
         assert isinstance(laplacian, Tensor)
         laplacian = laplacian.clamp(min=float(laplacian[0, 1]))
-        stiffness = (weight.double() / self.typical_difference).nan_to_num(0, 0).clamp(min=1e-4)
-        hessian = spectrum(kernel.double(), self.grid).abs() ** 2 + stiffness * laplacian
+        stiffness = (wide(weight) / self.typical_difference).nan_to_num(0, 0).clamp(min=1e-4)
+        hessian = spectrum(wide(kernel), self.grid).abs() ** 2 + stiffness * laplacian
         return _toeplitz(self.measured / laplacian / hessian**2, self.shape, self.grid)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import ratio
-from torchbilevel._steps.outer import ROUNDING, Move, Tensors, rms
-from torchbilevel._steps.parameters import Parameters
-from torchbilevel._steps.single import Sums
+from torchbilevel._core.reductions import ratio, rms
+from torchbilevel._steps.outer.parameters import Parameters
+from torchbilevel._steps.outer.rule import ROUNDING, Move, Rule, Sums, Tensors
 
 # The share of the full step that is taken at full pace, and the most that a parameter then moves, relative to
 # its size. A full step overshoots, because p lags behind α.
@@ -24,14 +23,14 @@ _INERTIA_FADES_BELOW = 0.07
 _TINY = 1e-150
 
 
-class Quadratic(NamedTuple):
+class Metric(NamedTuple):
     """A metric M, factorised for ADMM, whose penalty ρ is one number for each tensor."""
 
     inverse: Tensor
     rho: Tensor
 
     @staticmethod
-    def of(metric: Tensor, parameters: Parameters) -> "Quadratic":
+    def of(metric: Tensor, parameters: Parameters) -> "Metric":
         diagonal = metric.diagonal() + _TINY
         # Parameters can differ in scale by many orders, so invert with a unit diagonal.
         scale = diagonal.rsqrt()
@@ -44,9 +43,7 @@ class Quadratic(NamedTuple):
             )
             pairs = zip(diagonal.split(parameters.sizes), softest.split(parameters.sizes), strict=True)
             rho = parameters.spread([(stiff.mean() / soft.mean()).sqrt() for stiff, soft in pairs])
-        return Quadratic(
-            scale[:, None] * torch.linalg.inv_ex(unit + torch.diag(rho / diagonal))[0] * scale, rho
-        )
+        return Metric(scale[:, None] * torch.linalg.inv_ex(unit + torch.diag(rho / diagonal))[0] * scale, rho)
 
     def minimise(
         self,
@@ -76,13 +73,8 @@ def _trusted(change: Tensor, relative: Tensor, speed: Tensor) -> Tensor:
     return change * (_TRUST * speed / relative).clamp(max=1).nan_to_num(1)
 
 
-class GaussNewton:
+class GaussNewton(Rule):
     """All parameters at once, in the metric p pᵀ of the forward adjoint. That metric is why no σ is needed."""
-
-    most_gain = 2.0
-
-    def __init__(self, parameters: Parameters) -> None:
-        self.parameters = parameters
 
     def start(self, alpha: Tensor) -> Tensors:
         return {"influence": torch.zeros_like(alpha), "dual": torch.zeros_like(alpha), "previous": alpha}
@@ -94,51 +86,47 @@ class GaussNewton:
             change = self.parameters.prox(alpha - length * sums.gradient, [length[0]]) - alpha
         else:
             steps = 20 if any(entry.penalty for entry in self.parameters.entries) else 1
-            quadratic = Quadratic.of(sums.metric, self.parameters)
+            metric = Metric.of(sums.metric, self.parameters)
             coast = _INERTIA * (speed / _INERTIA_FADES_BELOW).clamp(max=1) * (alpha - state["previous"])
             gradient = sums.gradient - sums.metric @ coast / damping
-            change, dual = quadratic.minimise(self.parameters, alpha, gradient, dual, damping, steps)
+            change, dual = metric.minimise(self.parameters, alpha, gradient, dual, damping, steps)
         # A parameter at zero has no size of its own; it borrows from the change that would explain the error.
         influence = torch.maximum(diagonal, 0.95 * state["influence"]) + _TINY
         borrowed = (sums.misfit / influence).sqrt()
         own = alpha.abs()
         size = torch.maximum(own, 0.1 * borrowed)
         moved = _trusted(change, ratio(change.abs(), size).amax(), speed)
-        yardstick = torch.maximum(own, 0.01 * borrowed) + 1e3 * ROUNDING * (sums.energy / influence).sqrt()
+        scale = torch.maximum(own, 0.01 * borrowed) + 1e3 * ROUNDING * (sums.signal / influence).sqrt()
         return Move(
             alpha + moved,
             {"influence": influence, "dual": dual, "previous": alpha},
-            ratio(change / damping, yardstick),
-            yardstick,
+            ratio(change / damping, scale),
+            scale,
         )
 
     def measure(self, relative: Tensor) -> Tensor:
         return relative.abs().amax()
 
-    def refresh(self, state: Tensors) -> Tensors:
-        return state
 
-
-class ApproximateGaussNewton:
+class ApproximateGaussNewton(Rule):
     """One tensor, in reverse mode, in a metric that ``estimate`` supplies up to a moderate factor."""
 
-    most_gain = 2.0
-
     def __init__(self, parameters: Parameters, estimate: Callable[[], Tensor]) -> None:
-        self.parameters, self.estimate = parameters, estimate
+        super().__init__(parameters)
+        self.estimate = estimate
 
     def start(self, alpha: Tensor) -> Tensors:
         return self.refresh({"dual": torch.zeros_like(alpha)})
 
     def refresh(self, state: Tensors) -> Tensors:
         metric = self.estimate()
-        return {**state, "metric": metric, **Quadratic.of(metric, self.parameters)._asdict()}
+        return {**state, "metric": metric, **Metric.of(metric, self.parameters)._asdict()}
 
     def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
-        quadratic, damping = Quadratic(state["inverse"], state["rho"]), _REVERSE_DAMPING * speed
+        metric, damping = Metric(state["inverse"], state["rho"]), _REVERSE_DAMPING * speed
         # The estimate is for the squared loss; another one's curvature scales it.
         damping = damping * sums.images / sums.curvature
-        change, dual = quadratic.minimise(self.parameters, alpha, sums.gradient, state["dual"], damping, 4)
+        change, dual = metric.minimise(self.parameters, alpha, sums.gradient, state["dual"], damping, 4)
         size = rms(alpha)
         moved = _trusted(change, rms(change) / size, speed / 4)
         # As for a slope, half its mean square is the share of the loss that a full step would remove.
@@ -150,6 +138,3 @@ class ApproximateGaussNewton:
         )
         residual = ratio(full, rms(full)) * (2 * share).sqrt()
         return Move(alpha + moved, {**state, "dual": dual}, residual, size.expand_as(alpha))
-
-    def measure(self, relative: Tensor) -> Tensor:
-        return rms(relative)

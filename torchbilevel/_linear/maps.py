@@ -1,0 +1,109 @@
+"""The one interface of linear maps: forward operators, and the differences inside regularisers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchbilevel._core.fourier import Grid
+
+#: One image for each direction. A tuple, because ``torch.compile`` fuses across a tuple and copies across a stack.
+Field = tuple[Tensor, ...]
+
+
+class LinearMap:
+    """A map A between real batches, at fixed parameters. A subclass writes the call and ``adjoint``.
+
+    A solve applies A thousands of times, so whatever depends only on the parameters (a kernel's spectrum, a
+    network's output) is computed once, when an ``Operator`` makes its map.
+    """
+
+    #: Whether :meth:`bound` is AᵀA itself, or close to it.
+    exact = False
+    #: The grid on which A is best described by frequencies, if there is one.
+    grid: Grid | None = None
+    #: Whether A or its data depend on anything that is being learned.
+    learnable = False
+
+    def __call__(self, u: Tensor) -> Any:
+        raise NotImplementedError
+
+    def adjoint(self, y: Any) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def squared_norm(self) -> Tensor | float | None:
+        """An upper bound on ‖A‖², for all images or for each; ``None`` if it has to be estimated."""
+        return None
+
+    def bound(self, grid: Grid | None, like: Tensor) -> Tensor | float | None:
+        """An upper bound on AᵀA for images ``like``: by frequency of ``rfftn`` on ``grid``, or else by pixel."""
+        return self.squared_norm
+
+    def field(self, u: Tensor) -> Field:
+        return (self(u),)
+
+    def field_adjoint(self, y: Field) -> Tensor:
+        return self.adjoint(y[0])
+
+    def bind(self, z: Tensor) -> "LinearMap":
+        """As an ``Operator``'s, so that a map can stand in for one."""
+        return self
+
+    def target(self, z: Tensor) -> Tensor:
+        """What ``A u`` is compared with, given the measurement ``z``."""
+        return z
+
+    def squared_gradient(self, u: Tensor, target: Tensor | None = None) -> Tensor:
+        """``Aᵀ(Au - target)``; ``None`` is zero."""
+        return self.adjoint(self(u) if target is None else self(u) - target)
+
+    def start(self, z: Tensor) -> Tensor:
+        """A first guess at the unknown."""
+        return z
+
+    def output(self, u: Tensor) -> Tensor:
+        """The restored image, as a linear function of the unknown."""
+        return u
+
+
+@dataclass(frozen=True)
+class Identity(LinearMap):
+    exact = True
+    squared_norm = 1.0
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return u
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+
+class FieldMap(LinearMap):
+    """A map whose result has several directions, as a gradient has."""
+
+    def field(self, u: Tensor) -> Field:
+        return self(u)
+
+    def field_adjoint(self, y: Field) -> Tensor:
+        return self.adjoint(y)
+
+
+class _Stated(FieldMap):
+    def __init__(self, transform: Any) -> None:
+        self.transform = transform
+
+    def __call__(self, u: Tensor) -> Field:
+        return self.transform(u)
+
+    def adjoint(self, y: Field) -> Tensor:
+        return self.transform.adjoint(y)
+
+    @property
+    def squared_norm(self) -> float:
+        return self.transform.squared_norm
+
+
+def as_map(transform: Any) -> LinearMap:
+    """A user's transform need only be callable, give a tuple of images, and have ``adjoint`` and ``squared_norm``."""
+    return transform if isinstance(transform, LinearMap) else _Stated(transform)

@@ -1,0 +1,1 @@
+"""Inner steps: each moves the images towards the minimum of their energy."""

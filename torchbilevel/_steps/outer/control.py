@@ -1,0 +1,133 @@
+"""The outer step: rules for blocks of parameters, under one gain control."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel._core.reductions import ratio
+from torchbilevel._steps.outer.parameters import cut, joined
+from torchbilevel._steps.outer.rule import Rule, Sums, Tensors
+
+
+class Block(NamedTuple):
+    """A rule's state and gain, and what it has done since the last check, when it stood at ``anchor``."""
+
+    rule: Tensors
+    gain: Tensor
+    residual: Tensor
+    scale: Tensor
+    anchor: Tensor
+    heading: Tensor
+    path: Tensor
+    run: Tensor
+    last_run: Tensor
+
+
+class OuterState(NamedTuple):
+    """``clock`` counts steps at full pace."""
+
+    alpha: Tensor
+    clock: Tensor
+    blocks: tuple[Block, ...]
+
+
+@dataclass(frozen=True)
+class GainControl:
+    """Cuts the gain of a block that has turned back, and raises that of one that keeps its heading."""
+
+    first: float = 1.0
+    #: Steps at full pace before α first moves: until then p is too short, and the step it suggests too long.
+    warm_up: float = 3.0
+    cut: float = 0.6
+    boost: float = 1.25
+    #: The loss of an inner iterate that is still converging can creep up, but not by this much between two checks.
+    worrying_rise: float = 0.02
+    #: For so many checks, only a rising loss takes the gain below ``exploring_gain``. α then keeps trembling, which
+    #: shakes it out of shallow minima; at a gain of 1 it can come to rest in one.
+    exploring_checks: int = 0
+    exploring_gain: float = 1.5
+
+    def adapt(self, block: Block, x: Tensor, rise: Tensor, number: float, most: float) -> Block:
+        """At the check of this ``number``, where the block stands at ``x`` and the loss has had a relative ``rise``."""
+        heading, rising = ratio(x - block.anchor, block.scale), rise > self.worrying_rise
+        cosine = ratio(heading @ block.heading, heading.norm() * block.heading.norm())
+        turned = rising | (cosine < -0.1) | ((x - block.anchor).norm() < 0.3 * block.path)
+        run = torch.where(turned, 0, block.run + 1)
+        # An oscillation also keeps its heading for half a period, so a run counts once it outlasts the last one.
+        steady = (run > 1 + block.last_run) & (cosine > 0.5) & (rise < self.worrying_rise / 20)
+        gain = (block.gain * torch.where(turned, self.cut, torch.where(steady, self.boost, 1.0))).clamp(
+            1e-4, most
+        )
+        if number <= self.exploring_checks:
+            gain = torch.where(rising, gain, gain.clamp(min=self.exploring_gain))
+        last_run = torch.where(turned, block.run.clamp(max=20), block.last_run)
+        return block._replace(gain=gain, heading=heading, run=run, last_run=last_run)
+
+
+#: For step lengths that are the user's, or that follow a schedule.
+CONSTANT_GAIN = GainControl(warm_up=-1, cut=1, boost=1)
+
+
+@dataclass(frozen=True)
+class Outer:
+    """``rules`` move consecutive slices of α. Every method is a pure function of the state."""
+
+    rules: Sequence[Rule]
+    control: GainControl
+
+    def _cut(self, vector: Tensor) -> Sequence[Tensor]:
+        return cut(vector, [rule.parameters.count for rule in self.rules])
+
+    def _each(self, state: OuterState, vector: Tensor) -> Iterator[tuple[Rule, Block, Tensor]]:
+        return zip(self.rules, state.blocks, self._cut(vector), strict=True)
+
+    def start(self, alpha: Tensor, caution: float = 1.0) -> OuterState:
+        blocks, zero = [], alpha.new_zeros(())
+        for rule, x in zip(self.rules, self._cut(alpha), strict=True):
+            gain, zeros = zero + caution * self.control.first, torch.zeros_like(x)
+            blocks.append(Block(rule.start(x), gain, zeros, zeros, x, zeros, zero, zero, zero))
+        return OuterState(alpha, zero, tuple(blocks))
+
+    def step(self, state: OuterState, sums: Sums, share: float) -> OuterState:
+        """A ``share`` of the usual step."""
+        speed, moved, blocks = share * sums.pace / sums.images, [], []
+        for (rule, block, x), gradient in zip(
+            self._each(state, state.alpha), self._cut(sums.gradient), strict=True
+        ):
+            move = rule.step(block.rule, x, sums._replace(gradient=gradient), speed * block.gain)
+            residual, path = block.residual + move.residual, block.path + (move.alpha - x).norm()
+            moved.append(move.alpha)
+            blocks.append(block._replace(rule=move.state, residual=residual, scale=move.scale, path=path))
+        clock = state.clock + speed
+        return OuterState(
+            torch.where(clock > self.control.warm_up, joined(moved), state.alpha), clock, tuple(blocks)
+        )
+
+    def residual(self, state: OuterState, steps: int) -> Tensor:
+        """The mean over the ``steps`` since the last check: at a kink of the loss, only the mean vanishes."""
+        return torch.stack(
+            [rule.measure(b.residual / steps) for rule, b, _ in self._each(state, state.alpha)]
+        ).amax()
+
+    def distance(self, state: OuterState, other: Tensor) -> Tensor:
+        changes = self._each(state, state.alpha - other)
+        return torch.stack([rule.measure(ratio(x, block.scale)) for rule, block, x in changes]).amax()
+
+    def accepted(self, state: OuterState) -> Tensor:
+        return torch.cat([rule.accepted(block.rule, x) for rule, block, x in self._each(state, state.alpha)])
+
+    def adapt(self, state: OuterState, rise: Tensor, number: int, *, may_explore: bool) -> OuterState:
+        """The state after the check of this ``number``. Rules are refreshed at checks 1, 2, 4, 8 and so on."""
+        blocks = []
+        for rule, block, x in self._each(state, state.alpha):
+            block = self.control.adapt(block, x, rise, number if may_explore else math.inf, rule.most_gain)
+            kept, zeros = (
+                block.rule if number & (number - 1) else rule.refresh(block.rule),
+                torch.zeros_like(x),
+            )
+            blocks.append(block._replace(rule=kept, residual=zeros, anchor=x, path=zeros.sum()))
+        return state._replace(blocks=tuple(blocks))

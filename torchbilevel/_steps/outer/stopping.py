@@ -1,0 +1,55 @@
+"""When a fit has converged, and when it is given up."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Residuals(NamedTuple):
+    """All relative. α has moved by ``drift`` in the last sixth to third of the run, and the loss by ``loss_drift``.
+
+    The last two cost a step to measure, so they are ``None`` until the others are small.
+    """
+
+    outer: float
+    drift: float
+    loss_drift: float
+    inner: float | None = None
+    adjoint: float | None = None
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Each residual's bound, as a multiple of the tolerance."""
+
+    #: Epochs between two checks, each of which waits for the device.
+    interval: int = 10
+    drift: float = 2.0
+    loss_drift: float = float("inf")
+    inner: float = 1.0
+    #: p enters the optimum only through its inner product with ∇J, in which its errors largely cancel.
+    adjoint: float = 50.0
+    #: Whether the outer residual counts by the share of the loss that a full step would remove: half its square.
+    on_loss: bool = False
+    #: Checks before a run whose gains have all died away is given up as stalled.
+    patience: int = 60
+
+    def settled(self, found: Residuals, tolerance: float) -> bool:
+        return all(
+            x <= tolerance
+            for x in (found.outer, found.drift / self.drift, found.loss_drift / self.loss_drift)
+        )
+
+    def converged(self, found: Residuals, tolerance: float) -> bool:
+        if found.inner is None or found.adjoint is None or not self.settled(found, tolerance):
+            return False
+        return found.inner <= self.inner * tolerance and found.adjoint <= self.adjoint * tolerance
+
+    def stalled(self, found: Residuals, tolerance: float, checks: int, gain: float) -> bool:
+        """Whether ever shorter steps have long since brought α to rest, with a residual that will not fall."""
+        if found.inner is None or checks < self.patience or gain >= 1e-3:
+            return False
+        return max(found.drift / self.drift, found.inner / self.inner) < tolerance / 10
+
+
+#: Many parameters are seldom all determined by the data, so their tolerance is on the loss.
+ON_LOSS = Stopping(drift=50, loss_drift=4, inner=3, on_loss=True)

@@ -1,0 +1,141 @@
+"""The methods of Suonperä and Valkonen (arXiv:2205.04862), whose step lengths are the user's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+
+from torchbilevel._core.batch import Batch
+from torchbilevel._core.errors import InputError
+from torchbilevel._linear.krylov import bicgstab, cg
+from torchbilevel._steps.adjoint.hessian import HessianLocal, Update, krylov, richardson
+from torchbilevel._steps.inner.gradient_descent import GradientDescent
+from torchbilevel._steps.methods import Method, OwnRule
+from torchbilevel._steps.outer.control import CONSTANT_GAIN, Outer
+from torchbilevel._steps.outer.gradient_rules import ForwardBackward, LineSearch
+from torchbilevel._steps.outer.stopping import Stopping
+from torchbilevel._steps.problem import Problem
+from torchbilevel._steps.scheme import Scheme
+from torchbilevel._steps.single_step import SingleStep, Warm
+from torchbilevel._steps.solver import Solver
+from torchbilevel._steps.state import InnerStep, State
+
+Sigma = float | Mapping[str, float]
+
+_SOLVERS = {"cg": cg, "bicgstab": bicgstab}
+# The paper gives its own Krylov solves half as many.
+_START_STEPS = 2000
+
+
+def _solved_start(step: SingleStep, warm: Warm, batch: Batch) -> Warm:
+    """The paper's initialisation: u⁰ = S_u(α⁰) and p⁰ = S_p(u⁰, α⁰)."""
+    problem, solver = step.pose(batch), Solver(step.pose, max_steps=_START_STEPS)
+    state = warm.inner._replace(u=solver.solve(batch)[1].u)
+    local, slope = HessianLocal(problem, state), step.evaluate(problem.output(state.u), batch).slope
+    return Warm(
+        state, tuple(State(solver.by_cg(local, x)) for x in step.linearise(problem, state, local, slope)[1])
+    )
+
+
+class PaperMethod(Method):
+    """``sigma`` is one number, or one for each parameter by name. The loop starts solved, and has no predictor."""
+
+    sigma: Sigma
+
+    def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
+        names = [entry.name for entry in step.parameters.entries]
+        sigmas = self.sigma if isinstance(self.sigma, Mapping) else dict.fromkeys(names, self.sigma)
+        if set(sigmas) != set(names):
+            raise InputError(f"sigma must name exactly the learned parameters, {', '.join(names)}")
+        rule = LineSearch if getattr(self, "line_search", False) else ForwardBackward
+        outer = Outer([rule(step.parameters, [sigmas[name] for name in names])], CONSTANT_GAIN)
+        advice = (
+            f"{self} diverged. Shorten its steps (tau and theta must stay below 2 over the Hessian's norm), or leave "
+            "the method out"
+        )
+        prepare = partial(_solved_start, step)
+        return Scheme(
+            step, outer, Stopping(), advice, prepare=prepare, runs_to_limit=True, traceable=type(self) is FIFB
+        )
+
+
+@dataclass(frozen=True)
+class FIFB(PaperMethod):
+    """Algorithm 2.2 of Suonperä and Valkonen: one gradient step, one Richardson step, one proximal step."""
+
+    tau: float
+    theta: float
+    sigma: Sigma
+
+    def inner_step(self, problem: Problem) -> InnerStep:
+        return GradientDescent(problem, self.tau)
+
+    def adjoint_update(self, problem: Problem) -> Update:
+        return richardson(self.theta)
+
+
+@dataclass(frozen=True)
+class FEFB(PaperMethod):
+    """Algorithm 2.1: one gradient step, then the adjoint equation solved by ``"cg"`` or ``"bicgstab"``."""
+
+    tau: float
+    sigma: Sigma
+    solver: str = "cg"
+    adjoint_steps: int = 1000
+    adjoint_tolerance: float = 1e-5
+
+    def inner_step(self, problem: Problem) -> InnerStep:
+        return GradientDescent(problem, self.tau)
+
+    def adjoint_update(self, problem: Problem) -> Update:
+        return krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
+
+
+@dataclass(frozen=True)
+class AID(PaperMethod):
+    """Approximate implicit differentiation: a few gradient steps, then a few conjugate-gradient steps."""
+
+    tau: float
+    sigma: Sigma
+    inner_steps: int = 10
+    adjoint_steps: int = 50
+
+    def inner_step(self, problem: Problem) -> InnerStep:
+        return GradientDescent(problem, self.tau, self.inner_steps)
+
+    def adjoint_update(self, problem: Problem) -> Update:
+        return krylov(cg, 0.0, self.adjoint_steps)
+
+
+class _FreshSolve(GradientDescent):
+    """Gradient steps from zero as in the paper or, with no ``tau``, the model's own solver."""
+
+    def step(self, state: State) -> tuple[State, HessianLocal]:
+        if self.tau:
+            return super().step(state._replace(u=torch.zeros_like(state.u)))
+        solver = Solver(lambda _: self.problem, max_steps=self.count)
+        state = state._replace(u=solver.solve(Batch(self.problem.measured))[1].u)
+        return state, self.local(state)
+
+
+@dataclass(frozen=True)
+class Implicit(PaperMethod):
+    """The paper's baseline: solve both equations, then step; the line search divides ``sigma`` by ten."""
+
+    sigma: Sigma
+    tau: float | None = None
+    inner_steps: int = 25_000
+    line_search: bool = True
+    solver: str = "cg"
+    adjoint_steps: int = 1000
+    adjoint_tolerance: float = 1e-5
+
+    def inner_step(self, problem: Problem) -> InnerStep:
+        return _FreshSolve(problem, self.tau or 0.0, self.inner_steps)
+
+    def adjoint_update(self, problem: Problem) -> Update:
+        return krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
+
+    def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
+        return replace(super().scheme(step, own_rule, noisy=noisy), stopping=Stopping(interval=1))

@@ -1,0 +1,29 @@
+"""A method's steps and their controller, put together for one fit. The loop knows nothing else of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchbilevel._core.batch import Batch
+from torchbilevel._steps.outer.control import Outer
+from torchbilevel._steps.outer.stopping import Stopping
+from torchbilevel._steps.single_step import SingleStep, Warm
+
+
+@dataclass(frozen=True)
+class Scheme:
+    step: SingleStep
+    outer: Outer
+    stopping: Stopping
+    #: What a run that diverges is told, once it has gone back to good parameters ``most_restarts`` times.
+    advice: str
+    most_restarts: int = 0
+    #: Work on a batch's first iterates, before the first step.
+    prepare: Callable[[Warm, Batch], Warm] = lambda warm, batch: warm
+    #: The change of α that an iterate is carried along, from α and α at its last step; ``None`` for no predictor.
+    shift: Callable[[Tensor, Tensor], Tensor | None] = lambda alpha, seen: None
+    #: Whether a run is likely to go on until its limit.
+    runs_to_limit: bool = False
+    #: False if the step reads values back or loops for long.
+    traceable: bool = True

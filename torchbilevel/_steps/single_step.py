@@ -1,0 +1,120 @@
+"""One inner and one adjoint step on one batch: the part of an iteration that touches images."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel._core.batch import Batch
+from torchbilevel._core.derivatives import differentiate
+from torchbilevel._core.reductions import total, wide
+from torchbilevel._steps.adjoint.hessian import HessianLocal, Update, quasi_cg
+from torchbilevel._steps.outer.parameters import Parameters
+from torchbilevel._steps.problem import Evaluate, Pose, Problem
+from torchbilevel._steps.state import InnerStep, Local, Source, State
+
+
+class Warm(NamedTuple):
+    """All that is kept of a batch from one step to the next."""
+
+    inner: State
+    adjoints: tuple[State, ...]
+
+    def predicted(self, shift: Tensor | None) -> "Warm":
+        """With the inner iterate carried along a change ``shift`` of the parameters."""
+        state = self.inner
+        for tangent, length in zip(self.adjoints, () if shift is None else shift.unbind(), strict=False):
+            state = state.moved(tangent, length)
+        return Warm(state, self.adjoints)
+
+
+@dataclass(frozen=True)
+class SingleStep:
+    """The adjoint step is the inner step's own linearisation, or ``update``. ``forward`` selects p over q."""
+
+    pose: Pose
+    evaluate: Evaluate
+    parameters: Parameters
+    inner: Callable[[Problem], InnerStep]
+    update: Update | None
+    forward: bool
+    #: Those of the inner step.
+    inner_cost: float
+    typical_steps: int
+
+    @property
+    def adjoints(self) -> int:
+        return self.parameters.count if self.forward else 1
+
+    def no_sums(self) -> Tensor:
+        count = self.parameters.count
+        return self.parameters.read().new_zeros(6 + count + self.forward * count**2)
+
+    def start(self, batch: Batch) -> Warm:
+        inner = self.inner(problem := self.pose(batch))
+        state = inner.start(problem.initial().detach().clone())
+
+        def adjoint() -> State:
+            direction = (torch.zeros_like(state.u),) if self.update is quasi_cg else ()
+            return (
+                State(torch.zeros_like(state.u), (), direction) if self.update else inner.start_adjoint(state)
+            )
+
+        return Warm(state, tuple(adjoint() for _ in range(self.adjoints)))
+
+    def linearise(
+        self, problem: Problem, state: State, local: Local, slope: Tensor
+    ) -> tuple[Local, list[Source]]:
+        """The system that the adjoint step works on, and its sources."""
+        local = HessianLocal(problem, state, self.update) if self.update else local
+        if self.forward:
+            return local, local.sources(self.parameters.tensors)
+        with torch.enable_grad():
+            u = state.u.detach().requires_grad_()
+            output = problem.output(u)
+        return local, [Source(slope if output is u else differentiate(output, u, slope))]
+
+    def __call__(self, warm: Warm, batch: Batch, signal: Tensor, shift: Tensor | None) -> tuple[Warm, Tensor]:
+        """The new state and the packed ``Sums``. ``signal`` is the squared size of the batch's images."""
+        inner = self.inner(problem := self.pose(batch))
+        state, local = inner.step(warm.predicted(shift).inner)
+        loss, slope, square, curvature, unit = self.evaluate(problem.output(state.u), batch)
+        local, sources = self.linearise(problem, state, local, slope)
+        pace = wide(inner.pace(state)).sum()
+        images = torch.full_like(pace, len(state.u))
+
+        def scaled(x: Tensor) -> Tensor:
+            return x if curvature is None else curvature * x
+
+        parts = [loss, scaled(square), scaled(signal), pace, scaled(images), images]
+        if not self.forward:
+            adjoint, gradients = local.advance_and_pull_back(
+                warm.adjoints[0], sources[0], self.parameters.tensors
+            )
+            return Warm(state, (adjoint,)), torch.cat(
+                [torch.stack(parts), *(unit * wide(g).flatten() for g in gradients)]
+            )
+        adjoints = tuple(map(local.advance, warm.adjoints, sources))
+        tangents, indices = [problem.output(p.u) for p in adjoints], range(len(adjoints))
+        lower = [[scaled(total(tangents[i], tangents[j])) for j in range(i + 1)] for i in indices]
+        parts += [unit * total(p, slope) for p in tangents]
+        parts += [lower[max(i, j)][min(i, j)] for i in indices for j in indices]
+        return Warm(state, adjoints), torch.stack(parts)
+
+    def retune(self, before: Warm, after: Warm, batch: Batch) -> Warm:
+        return after._replace(inner=self.inner(self.pose(batch)).retune(before.inner, after.inner))
+
+    def residuals(self, warm: Warm, batch: Batch, signal: Tensor) -> Tensor:
+        """Rows of a squared residual and its yardstick: the inner problem's, then each adjoint's."""
+        problem, state = self.pose(batch), warm.inner
+        inner, found = self.inner(problem).local(state), self.evaluate(problem.output(state.u), batch)
+        local, sources = self.linearise(problem, state, inner, found.slope)
+        # A perfect restoration leaves no error to compare with, but still some rounding.
+        floor = 1e3 * torch.finfo(state.u.dtype).eps * signal
+        pairs = [(inner.residual(), found.square + floor)]
+        for adjoint, source in zip(warm.adjoints, sources, strict=True):
+            size = total(adjoint.u, adjoint.u) + (0 if self.forward else 1e-4 * floor)
+            pairs.append((local.adjoint_residual(adjoint, source), size))
+        return torch.stack([torch.stack([total(residual, residual), size]) for residual, size in pairs])

@@ -1,0 +1,176 @@
+"""From a model, data and options to the scheme and the pool that the loop runs on."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbilevel._core.batch import Batch
+from torchbilevel._core.errors import InputError
+from torchbilevel._core.images import spatial_size
+from torchbilevel._core.modes import for_solver
+from torchbilevel._core.reductions import added, total
+from torchbilevel._io.state_files import stored
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.kernel_metric import kernel_rule
+from torchbilevel._models.parameters import Penalties, learned
+from torchbilevel._models.problem import is_stackable
+from torchbilevel._steps.methods import Method
+from torchbilevel._training.objectives.base import Objective
+from torchbilevel._training.pools import Group, Pool, grouped
+from torchbilevel._training.processes import Processes
+from torchbilevel._training.samples import Samples
+from torchbilevel._training.stream import PatchStream
+
+# On a CPU, a group that stays in the cache is stepped fastest; a GPU wants to be filled.
+_CPU_GROUP_PIXELS, _GPU_GROUP_PIXELS = 2**18, 2**24
+# The sides of the patches that data too large for the memory is cut into.
+_LEAST_PATCH, _LARGEST_PATCH = 16, 256
+
+
+class Sampling(NamedTuple):
+    batch_size: int | None = None
+    patch_size: int | None = None
+    memory: float = 4e9
+    seed: int = 0
+
+
+class Setup:
+    def __init__(
+        self,
+        model: InnerProblem,
+        samples: Samples,
+        objective: Objective,
+        method: Method,
+        penalties: Penalties,
+        sampling: Sampling,
+        processes: Processes,
+    ) -> None:
+        self.model, self.samples, self.objective, self.method = model, samples, objective, method
+        self.sampling, self.processes, self.pose = sampling, processes, partial(objective.pose, model)
+        self.divisible = True
+        try:
+            first = self.checked(self._batch(0))
+        except (InputError, RuntimeError):
+            # The model may hold a mask or a weight for each image.
+            if samples.whole is None or len(samples) == 1:
+                raise
+            first, self.divisible = self.checked(objective.batch(samples.whole, [sampling.seed, 3])), False
+            if sampling.batch_size or sampling.patch_size or processes.count > 1:
+                raise InputError("the model fits only the whole batch, so that cannot be divided") from None
+        problem = self.pose(first)
+        problem.check()
+        parameters = learned(model, problem, penalties)
+        self.step = method.single_step(
+            self.pose, objective.calibrated(problem, first).evaluate, parameters, problem
+        )
+        parameters.write(parameters.prox(parameters.read(), [0.0] * len(parameters.entries)))
+        if not processes.agree(
+            len(samples), float(samples.whole.measured.abs().sum()) if samples.whole else 0
+        ):
+            raise InputError(
+                "the processes hold different data; give each all of it (fit shards it), or set distributed=False"
+            )
+        self.pool = self._pool(first)
+        batches = [group.batch for group in self.pool.groups]
+        # A few patches can all be dark, so a stream is judged by a whole image as well.
+        objective.check(processes.sum(added(objective.summary(self._guess(x), x) for x in (*batches, first))))
+        own_rule = partial(kernel_rule, model, first, batches, processes.sum)
+        self.scheme = method.scheme(self.step, own_rule, noisy=not self.pool.complete)
+
+    def _batch(self, index: int) -> Batch:
+        return self.objective.batch(self.samples[index], [self.sampling.seed, 3, index])
+
+    def _guess(self, batch: Batch) -> Tensor:
+        return (problem := self.pose(batch)).output(problem.initial())
+
+    def checked(self, batch: Batch) -> Batch:
+        """``batch`` on the device, if the model can turn its measurements into something like its targets."""
+        z, b, _ = batch = batch.map(lambda x: for_solver(x.to(self.processes.device)))
+        self.pose(batch).check(audit=False)
+        guess = self._guess(batch)
+        if b is not None and guess.shape != b.shape:
+            raise InputError(
+                f"mismatched shapes: from measured {tuple(z.shape)} the model restores {tuple(guess.shape)}, but "
+                f"clean is {tuple(b.shape)}"
+            )
+        if b is not None and b.is_complex() and not guess.is_complex():
+            raise InputError("clean is complex, but the model restores real images; see complex_image=True")
+        return batch._replace(target=None if b is None else b.to(guess.dtype))
+
+    def group(self, batch: Batch) -> Group:
+        """``batch``, which has been checked, with its first iterates."""
+        guess = self._guess(batch)
+        return Group(
+            batch,
+            total(guess, guess),
+            self.step.start(batch),
+            self.step.parameters.read(),
+            self.step.no_sums(),
+        )
+
+    def _pool(self, first: Batch) -> Pool:
+        batch_size, patch_size, memory, seed = self.sampling
+        started, z = self.group(first), first.measured
+        per_value = sum(x.nbytes for x in stored((first.tensors(), started.warm), "").values()) / z.numel()
+        room, largest = memory / per_value, 0
+        if patch_size is None:
+            if (
+                (len(self.samples) == 1 or not self.divisible)
+                and self.processes.count == 1
+                and z.numel() <= room
+            ):
+                return Pool([[started]], seed, started.sums)
+            minibatches, largest = self._read(room)
+            if minibatches is not None:
+                return Pool(
+                    [[self.group(self.checked(x)) for x in xs] for xs in minibatches], seed, started.sums
+                )
+        room, per_pixel, axes = room / PatchStream.GROUPS, z.shape[:2].numel(), len(spatial_size(z))
+        if largest > room:
+            patch_size = min(int((room / per_pixel) ** (1 / axes)), _LARGEST_PATCH, *z.shape[-2:])
+        wanted = max(1, (batch_size or PatchStream.PATCHES) // PatchStream.GROUPS)
+        per_group = (
+            1 if patch_size is None else min(wanted, int(room / (per_pixel * max(patch_size, 1) ** axes)))
+        )
+        if per_group < 1 or not self.divisible or (largest > room and (patch_size or 0) < _LEAST_PATCH):
+            raise InputError(
+                f"memory={memory:.3g} bytes is too little for a few patches: each pixel keeps {per_value:.0f}"
+            )
+        return PatchStream(
+            self.samples,
+            self.objective,
+            lambda x: self.group(self.checked(x)),
+            self.processes,
+            patch_size,
+            per_group,
+            seed,
+        )
+
+    def _read(self, room: float) -> tuple[list[list[Batch]] | None, int]:
+        """This process's share of each minibatch, unless any process has no room for it; and the largest sample."""
+        samples, processes = self.samples, self.processes
+        size, order = self.sampling.batch_size or samples.batch_size or len(samples), np.arange(len(samples))
+        if size < len(samples):
+            order = np.random.default_rng([self.sampling.seed, 0]).permutation(order)
+        mine, largest = {}, 0
+        for index in order[processes.rank :: processes.count].tolist():
+            mine[index] = batch = self._batch(index)
+            room, largest = room - batch.measured.numel(), max(largest, batch.measured.numel())
+            if room < 0:
+                break
+        if processes.sum_numbers(room < 0)[0]:
+            return None, largest
+        most: float = _CPU_GROUP_PIXELS if processes.device.type == "cpu" else _GPU_GROUP_PIXELS
+        if not self.objective.additive:
+            # The loss sees the batch that the user made, or single images; never a group of our choosing.
+            most = torch.inf if samples.whole and size >= len(samples) and processes.count == 1 else 0
+        parts = (order[start : start + size].tolist() for start in range(0, len(samples), size))
+        return [
+            grouped([mine.pop(i) for i in part if i in mine], most, self._stackable) for part in parts
+        ], largest
+
+    def _stackable(self, batch: Batch) -> bool:
+        return not batch.given or is_stackable(self.pose, batch.map(lambda x: x.to(self.processes.device)))
