@@ -284,10 +284,13 @@ def test_running_out_of_steps_warns_and_is_not_converged():
     assert [record.step for record in result.history] == list(range(1, 14))
 
 
-def test_a_fit_at_rest_on_a_kink_says_that_it_stalled():
+def test_a_fit_on_a_kink_converges_by_its_loss_or_says_that_it_stalled():
     model, (z, b) = tb.TVDenoising().double(), noisy_pair(16)
+    assert tb.fit(tb.TVDenoising().double(), (z, b), loss=nn.functional.l1_loss, tolerance=1e-4).converged
     with pytest.warns(tb.ConvergenceWarning, match="stalled at step"):
-        result = tb.fit(model, (z, b), loss=nn.functional.l1_loss, tolerance=1e-5)
+        result = tb.fit(
+            model, (z, b), loss=nn.functional.l1_loss, tolerance=1e-5, method=tb.Automatic(mode="reverse")
+        )
     assert result.status == "stalled" and not result.converged and result.steps < 2000
     found = model.weight.item()
     losses = [(tb.TVDenoising(found * x).double()(z) - b).abs().mean().item() for x in (0.99, 1, 1.01)]

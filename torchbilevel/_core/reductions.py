@@ -39,6 +39,11 @@ def norm(*parts: Tensor) -> Tensor:
     return added(dot(x, x) for x in parts).sqrt()
 
 
+def beyond(x: Tensor, allowed: Tensor) -> Tensor:
+    """The 2-norm of what each entry's size exceeds ``allowed`` by."""
+    return norm(x.abs().sub_(allowed).relu_())
+
+
 def safe_norm(x: Tensor) -> Tensor:
     """:func:`norm`, for entries whose squares may leave the range of their type."""
     largest = x.abs().amax(image_dims(x), keepdim=True)
@@ -81,6 +86,11 @@ def mean_size(x: Tensor) -> Tensor:
     size = x.abs()
     bulk = _quantile(size, _BULK)
     return size.clamp(max=torch.where(bulk > 0, _OUTLIER * bulk, torch.inf)).mean(image_dims(x), keepdim=True)
+
+
+def span(x: Tensor) -> Tensor:
+    """Each image's norm, were all its pixels as far apart as its dark and bright ones; see :func:`contrast`."""
+    return 4 * contrast(x) * x[0].numel() ** 0.5
 
 
 def contrast(x: Tensor) -> Tensor:

@@ -105,13 +105,14 @@ def _history(leaves: Leaves, order: Sequence[str]) -> list[Record]:
 
 
 def _from_version_1(leaves: Leaves) -> Leaves:
-    """The history was in the header, a stream's images were ``z`` and ``b``, and there was one objective."""
+    """The history was in the header, a stream's images were ``z`` and ``b``, and there was no objective or search."""
     history = [Record(**record) for record in leaves.pop("history")]
     renamed = {re.sub(r"(cells/\d+)/z$", r"\1/batch/measured", key): x for key, x in leaves.items()}
     renamed = {re.sub(r"(cells/\d+)/b$", r"\1/batch/target", key): x for key, x in renamed.items()}
-    return (
-        renamed | _history_tensors(history) | {"identity": {**leaves["identity"], "objective": "CleanPairs"}}
-    )
+    alpha, restarts = leaves["shared/loop/alpha"], leaves["shared/loop/restarts"]
+    search = {"optimum": alpha, "lead": alpha, "optimum_loss": math.inf, "stage": 0, "restarts": restarts}
+    added = {"identity": {**leaves["identity"], "objective": "CleanPairs"}, "shared/loop/safe_loss": math.inf}
+    return renamed | _history_tensors(history) | stored(search, "shared/search") | added
 
 
 #: Each turns the leaves of its version into those of the next.

@@ -123,4 +123,8 @@ class Hessian(Gradient):
 
     def bound(self, grid: Grid | None, like: Tensor) -> Tensor | float:
         first = Gradient(self.boundary, self.axes, self.spacing)
-        return first.squared_norm * first.bound(grid, like)
+        laplacian = first.bound(grid, like)
+        if grid is None or self.boundary != "neumann":
+            return first.squared_norm * laplacian
+        # Inside, these are the periodic second differences. At an edge they are first differences.
+        return laplacian * (laplacian + 1)

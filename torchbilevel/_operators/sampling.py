@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.fourier import Grid
 from torchbilevel._core.images import as_tensor, channel_axis, check_broadcasts, spatial_axes, spatial_size
-from torchbilevel._core.reductions import dot, peak, ratio
+from torchbilevel._core.reductions import peak, ratio
 from torchbilevel._functionals.base import Penalty
 from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._io.saving import storable
@@ -21,6 +21,16 @@ from torchbilevel._operators.weights import Weight, check_weight, register_weigh
 def _factors(mask: Tensor) -> Tensor:
     """Integers only mark what is known, as the 255 of an image file does."""
     return mask if mask.is_floating_point() else (mask != 0).float()
+
+
+def _local_mean(weighted: Tensor, weights: Tensor) -> Tensor:
+    """Each pixel's mean over its neighbours, or over those of a coarser grid where it has none."""
+    pool, axes = (F.avg_pool2d, 2) if weights.ndim < 5 else (F.avg_pool3d, 3)
+    near, count = (pool(F.pad(x, (1, 1) * axes), 3, 1) for x in (weighted, weights))
+    if max(spatial_size(weights)) == 1:
+        return ratio(near, count)
+    far = _local_mean(*(pool(x, 1, 2) for x in (near, count)))
+    return ratio(near, count, F.interpolate(far, spatial_size(weights)))
 
 
 class _MaskMap(LinearMap):
@@ -44,7 +54,7 @@ class _MaskMap(LinearMap):
 
     def start(self, z: Tensor) -> Tensor:
         mask = self.mask.expand_as(z)
-        return torch.where(mask == 1, z, ratio(dot(mask, z), dot(mask, mask)))
+        return torch.where(mask == 1, z, _local_mean(mask * z, mask * mask))
 
 
 @storable("Mask", parts=("mask",))

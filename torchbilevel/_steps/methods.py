@@ -19,7 +19,7 @@ from torchbilevel._steps.outer.gradient_rules import Adaptive
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS, Parameters
 from torchbilevel._steps.outer.rule import Rule
 from torchbilevel._steps.outer.stochastic import Stochastic
-from torchbilevel._steps.outer.stopping import ON_LOSS, Stopping
+from torchbilevel._steps.outer.stopping import GAUSS_NEWTON, ON_LOSS, Stopping
 from torchbilevel._steps.problem import Evaluate, Pose, Problem
 from torchbilevel._steps.scheme import Scheme
 from torchbilevel._steps.single_step import SingleStep
@@ -34,9 +34,8 @@ _ADJOINTS: dict[str, Update | None] = {"linearised": None, **_SWEEPS, "quasi-cg"
 _CHOICES = {"mode": ("auto", "forward", "reverse"), "solver": ("cg", "bicgstab"), "adjoint": tuple(_ADJOINTS)}
 # A Gauss–Newton step on a few patches would follow their noise.
 _STREAM_GAIN = 0.1
-# In the paper's deconvolution, α leaves the last shallow minimum at a random time: by check 12 in half of the
-# runs, and after check 20 in one of fifteen.
-_EXPLORING_CHECKS = 36
+# The paper's deconvolution crosses its valley in about ten checks; braked sooner, α can stay in a ripple of it.
+_EXPLORING_CHECKS = 12
 _ADVICE = (
     "the fit diverged, even with far shorter steps. Check that the energy and the loss have finite derivatives, and "
     "keep the energy bounded below, as with penalties={'weight': NonNegative()}"
@@ -112,6 +111,7 @@ class Automatic(Method):
         control = CONSTANT_GAIN if noisy else GainControl()
         if step.forward and _has_dense_metric(parameters):
             rules: list[Rule] = [GaussNewton(parameters)]
+            stopping = stopping if step.update else GAUSS_NEWTON
             if noisy:
                 control = replace(control, first=_STREAM_GAIN)
             elif parameters.count > 1:
@@ -123,7 +123,15 @@ class Automatic(Method):
             blocks = [Parameters([entry]) for entry in parameters.entries]
             rules = [own_rule(block) or _gradient_rule(block, noisy) for block in blocks]
             stopping = ON_LOSS if parameters.count > FEW_PARAMETERS else stopping
-        scheme = Scheme(step, Outer(rules, control), stopping, _ADVICE, most_restarts=6, runs_to_limit=noisy)
+        scheme = Scheme(
+            step,
+            Outer(rules, control),
+            stopping,
+            _ADVICE,
+            most_restarts=6,
+            runs_to_limit=noisy,
+            searches=parameters.count <= FEW_PARAMETERS,
+        )
         return replace(scheme, shift=torch.sub) if step.forward else scheme
 
 

@@ -25,5 +25,7 @@ class Scheme:
     shift: Callable[[Tensor, Tensor], Tensor | None] = lambda alpha, seen: None
     #: Whether a run is likely to go on until its limit.
     runs_to_limit: bool = False
+    #: Whether to look for better points at other scales of α, before ending at a local optimum.
+    searches: bool = False
     #: False if the step reads values back or loops for long.
     traceable: bool = True

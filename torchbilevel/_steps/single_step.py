@@ -103,6 +103,11 @@ class SingleStep:
         parts += [lower[max(i, j)][min(i, j)] for i in indices for j in indices]
         return Warm(state, adjoints), torch.stack(parts)
 
+    def inner_only(self, state: State, batch: Batch) -> tuple[State, Tensor]:
+        """The inner step alone, and the loss after it."""
+        state = self.inner(problem := self.pose(batch)).step(state)[0]
+        return state, self.evaluate(problem.output(state.u), batch).loss
+
     def retune(self, before: Warm, after: Warm, batch: Batch) -> Warm:
         return after._replace(inner=self.inner(self.pose(batch)).retune(before.inner, after.inner))
 

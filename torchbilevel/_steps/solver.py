@@ -13,7 +13,7 @@ from torchbilevel._core.batch import Batch
 from torchbilevel._core.derivatives import leaves_of
 from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel._core.modes import for_solver, solving
-from torchbilevel._core.reductions import norm, ratio, safe_norm
+from torchbilevel._core.reductions import beyond, mean_size, norm, ratio, safe_norm, span
 from torchbilevel._linear.krylov import cg
 from torchbilevel._linear.power import power_iteration, probe_like
 from torchbilevel._steps.adjoint.hessian import HessianLocal
@@ -120,7 +120,10 @@ class Solver:
         """The inner step for ``batch``, and its fixed point."""
         inner, batch = default_step(problem := self.pose(batch)), batch.map(Tensor.detach)
         start = inner.start(problem.initial().detach().clone())
-        least_size = 1e-2 * norm(start.u)
+        # An image without contrast can still gain some, from a boundary or a weight map.
+        size = span(start.u).maximum(
+            1e3 * torch.finfo(start.u.dtype).eps * norm(mean_size(start.u).expand_as(start.u))
+        )
         if batch.measured.shape not in self._announced:
             self.expect(batch, 1)
         self._step.refresh()
@@ -136,11 +139,11 @@ class Solver:
                 state = self._step(batch.measured, state, batch, overwrite=overwrite, eager=eager)
             state = inner.retune(before, state)
             # A residual can be small while a poorly determined part of the image still creeps.
-            size = torch.maximum(norm(state.u), least_size)
-            creep = ratio(norm(problem.output(state.u - first.u)), size)
+            change = problem.output(state.u - first.u)
+            creep = ratio(beyond(change, 4 * problem.output(inner.rounding(state)).abs()), size, norm(change))
             if (creep > self._tolerance(state.u)).any():
                 return state, creep
-            return state, torch.maximum(creep, ratio(inner.local(state).residual(), size))
+            return state, torch.maximum(creep, ratio(inner.local(state).residual(), size, creep))
 
         return inner, self._iterate("inner", start, advance)
 

@@ -106,6 +106,9 @@ class InnerStep(Protocol):
 
     def local(self, state: State) -> Local: ...
 
+    def rounding(self, state: State) -> Tensor:
+        """For each pixel, about the change that rounding alone makes."""
+
     def retune(self, before: State, after: State) -> State:
         """``after``, with step lengths adapted to what one step from ``before`` showed."""
 

@@ -14,7 +14,7 @@ from torchbilevel._io import state_files
 from torchbilevel._io.generators import random_state, set_random_state
 from torchbilevel._io.state_files import restored, stored
 from torchbilevel._steps.outer.control import OuterState
-from torchbilevel._training.monitor import Memory, Monitor
+from torchbilevel._training.monitor import Memory, Monitor, Search
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.report import Report
 from torchbilevel._training.setup import Setup
@@ -78,7 +78,11 @@ class Checkpointer:
             **loop.outer._asdict(),
             **vars(self.monitor.memory),
         }
-        return {"loop": progress, "model": dict(self.setup.model.state_dict())}
+        return {
+            "loop": progress,
+            "search": vars(self.monitor.search),
+            "model": dict(self.setup.model.state_dict()),
+        }
 
     def _mine(self) -> dict[str, Any]:
         return {"pool": self.setup.pool.state(), "random": random_state(), "first_random": self._first_random}
@@ -94,7 +98,7 @@ class Checkpointer:
         loop.step, loop.began = progress.pop("step"), progress.pop("began")
         loop.outer = OuterState(*map(progress.pop, OuterState._fields))
         loop.parameters.write(loop.outer.alpha)
-        self.monitor.memory = Memory(**progress)
+        self.monitor.memory, self.monitor.search = Memory(**progress), Search(**shared["search"])
         loop.pool.restore(mine["pool"])
         set_random_state(mine["random"])
         self.report.continue_from(file["history"])

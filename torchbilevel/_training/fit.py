@@ -157,9 +157,20 @@ def _run(
 ) -> tuple[str, Residuals | None]:
     loop, processes = monitor.loop, monitor.loop.processes
     status, residuals, elapsed = None, None, report.seconds() if processes.count == 1 else 0.0
+
+    def count_probe() -> bool:
+        late = processes.rank == 0 and report.seconds() >= seconds
+        if loop.step + loop.pool.rounds > steps or processes.sum_numbers(late)[0]:
+            return False
+        for _ in range(loop.pool.rounds):
+            loop.step += 1
+            report.note(loop.step, loop.loss, loop.outer.alpha)
+        return True
+
     while status is None and loop.step < steps:
         loop.advance(max(loop.step / steps, elapsed / seconds))
         report.note(loop.step, loop.loss, loop.outer.alpha)
+        monitor.mark()
         check, early = divmod(loop.step, monitor.interval)
         if early and loop.step < steps:
             if report.callbacks:
@@ -180,7 +191,7 @@ def _run(
         )
         limit = "out of steps" if loop.step >= steps else "out of time" if elapsed >= seconds else None
         residuals = monitor.measure(thorough=bool(limit) or check % _THOROUGH_EVERY == 0)
-        status = monitor.verdict(residuals) or limit
+        status = monitor.verdict(residuals, count_probe) or ("out of steps" if loop.step >= steps else limit)
         validates = status or (check >= 4 and check & (check - 1) == 0)
         report.flush(
             outer_residual=residuals.outer,

@@ -1,8 +1,9 @@
-"""The check that follows every few epochs: is the run sound, and how far is it from an optimum?"""
+"""The check that follows every few epochs: is the run sound, and has it found the optimum?"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import torch
 from torch import Tensor
@@ -14,23 +15,48 @@ from torchbilevel._steps.outer.rule import ROUNDING, Sums
 from torchbilevel._steps.outer.stopping import Residuals
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.pools import Group
+from torchbilevel._training.probes import OutOfSteps, Probes, Walk
 
 # An error this many times the images themselves is no restoration, however poor the parameters.
 _EXPLOSION = 1e4
+# A loss counts as verified if it has changed by less than the first of these shares since the last check. One that
+# is above the best such by the second share (1.8 dB) sends the fit back.
+_STEADY, _MUCH_WORSE = 0.1, 0.5
 # What is left of the gain after each return to good parameters.
 _CAUTION = 0.3
 
 
+class Stage(IntEnum):
+    """Where the search stands. From ``HOLDS_LEAD`` on α is held still, because its gradient leads to a worse point."""
+
+    DESCENDS = 0
+    FOLLOWS_LEAD = 1
+    HOLDS_LEAD = 2
+    HOLDS_OPTIMUM = 3
+
+
 @dataclass
 class Memory:
-    """The last check's step and loss; α and the loss at two ``marks`` in the past; and α to go back to."""
+    """What the checks of one attempt keep: the last one's step and loss, and α and the loss at two ``marks``."""
 
     checked: int
     checked_loss: Tensor
     marked: int
     marks: list[tuple[Tensor, Tensor]]
+    #: α to go back to, and its loss and misfit.
     safe: Tensor
+    safe_loss: float = math.inf
     least_misfit: float = math.inf
+
+
+@dataclass
+class Search:
+    """What outlasts an attempt: the best local optimum, and a ``lead``: a better point that a probe has passed."""
+
+    optimum: Tensor
+    lead: Tensor
+    optimum_loss: float = math.inf
+    stage: int = Stage.DESCENDS
     restarts: int = 0
 
 
@@ -39,53 +65,83 @@ class Monitor:
         self.loop, self.fresh_group, self.tolerance = loop, fresh_group, tolerance
         self.scheme, self.stopping = loop.scheme, loop.scheme.stopping
         self.interval = loop.pool.rounds * self.stopping.interval
-        self.memory = self._new_memory()
+        self.search = Search(loop.outer.alpha, loop.outer.alpha)
+        self._forget()
 
-    def _new_memory(self, least_misfit: float = math.inf, restarts: int = 0) -> Memory:
+    def _forget(self) -> None:
         step, alpha, unknown = self.loop.step, self.loop.outer.alpha, self.loop.loss + math.inf
-        return Memory(step, unknown, step, [(alpha, unknown)] * 2, alpha, least_misfit, restarts)
+        self.memory = Memory(step, unknown, step, [(alpha, unknown)] * 2, alpha)
 
     def _sums(self) -> Sums:
         return Sums.unpack(self.loop.sums, self.loop.parameters.count)
 
+    def _error(self) -> float:
+        """The squared error, in the loss's units: what changes of the loss are measured against."""
+        sums = self._sums()
+        return float(sums.misfit / 2 + (1e2 * ROUNDING) ** 2 * sums.signal)
+
+    def _rise(self, earlier_loss: Tensor | float) -> float:
+        change, error = float(self.loop.loss - earlier_loss), self._error()
+        return change / error if error else change
+
     def _checks(self) -> int:
         return (self.loop.step - self.loop.began) // self.interval
 
-    def _rise(self, earlier_loss: Tensor) -> Tensor:
-        sums = self._sums()
-        return ratio(self.loop.loss - earlier_loss, sums.misfit / 2 + ROUNDING**2 * sums.signal)
+    def _start_from(self, alpha: Tensor, *, cold: bool) -> None:
+        loop, held = self.loop, self.search.stage >= Stage.HOLDS_LEAD
+        loop.parameters.write(alpha)
+        for group in loop.pool.groups:
+            vars(group).update(vars(self.fresh_group(group.batch) if cold else replace(group, seen=alpha)))
+            group.sums = loop.pool.running = self.scheme.step.no_sums()
+        loop.begin(1e-12 if held else _CAUTION**self.search.restarts)
+        self._forget()
 
     def healthy(self) -> bool:
-        """Whether the last steps were sound. If not, the loop has gone back to its last good parameters."""
-        loop, memory, sums = self.loop, self.memory, self._sums()
+        """Whether the last steps were sound. If not, the loop has gone back to its best verified parameters."""
+        loop, memory, sums, search = self.loop, self.memory, self._sums(), self.search
         finite = bool(loop.sums.isfinite().all() & loop.parameters.read().isfinite().all())
-        if finite and (misfit := float(sums.misfit)) <= _EXPLOSION * float(sums.signal):
-            memory.least_misfit = min(memory.least_misfit, misfit)
-            if misfit <= 2 * memory.least_misfit:
-                # The newest α has not been tried yet; the one from the last check has.
-                memory.safe = torch.cat([block.anchor for block in loop.outer.blocks])
-            return True
-        loop.parameters.write(memory.safe)
-        loop.outer = self.scheme.outer.start(memory.safe)
-        if memory.restarts >= self.scheme.most_restarts:
+        exploded = not finite or float(sums.misfit) > _EXPLOSION * (memory.least_misfit + float(sums.signal))
+        may_return = search.restarts < self.scheme.most_restarts
+        if not exploded:
+            # The loss of a stream changes with its patches.
+            judged = may_return and loop.pool.complete and search.stage == Stage.DESCENDS
+            if not (judged and self._rise(memory.safe_loss) > _MUCH_WORSE / (1 + _MUCH_WORSE)):
+                memory.least_misfit = min(memory.least_misfit, float(sums.misfit))
+                best = abs(self._rise(memory.checked_loss)) < _STEADY and float(loop.loss) < memory.safe_loss
+                if best or (not judged and float(sums.misfit) <= 2 * memory.least_misfit):
+                    # The newest α has not been tried yet; the one from the last check has.
+                    memory.safe, memory.safe_loss = (
+                        torch.cat([x.anchor for x in loop.outer.blocks]),
+                        float(loop.loss),
+                    )
+                return True
+        if not may_return:
+            loop.outer = self.scheme.outer.start(memory.safe)
             raise DivergenceError(f"{self.scheme.advice}. The model holds its last finite parameters")
-        loop.pool.running = self.scheme.step.no_sums()
-        for group in loop.pool.groups:
-            vars(group).update(vars(self.fresh_group(group.batch)))
-        loop.begin(_CAUTION ** (memory.restarts + 1))
-        self.memory = self._new_memory(memory.least_misfit, memory.restarts + 1)
+        search.restarts += 1
+        self._start_from(memory.safe, cold=True)
         return False
+
+    def mark(self) -> None:
+        """After every step; it reads nothing back."""
+        loop, memory = self.loop, self.memory
+        if loop.step - loop.began >= max(
+            1.2 * (memory.marked - loop.began), memory.marked - loop.began + self.interval / 2
+        ):
+            memory.marks, memory.marked = [memory.marks[1], (loop.outer.alpha, loop.loss)], loop.step
+
+    def _gain(self) -> float:
+        return max(float(block.gain) for block in self.loop.outer.blocks)
 
     def measure(self, *, thorough: bool) -> Residuals:
         """The inner and adjoint residuals cost a step, so they wait until α has settled, unless ``thorough``."""
         loop, outer, marks = self.loop, self.scheme.outer, self.memory.marks
+        self.stopping = self.scheme.stopping.at(float(loop.outer.clock))
         residual = float(outer.residual(loop.outer, max(1, loop.step - self.memory.checked)))
         found = Residuals(
-            residual**2 / 2 if self.stopping.on_loss else residual,
+            0 if self.search.stage >= Stage.HOLDS_LEAD else self.stopping.outer(residual),
             float(torch.stack([outer.distance(loop.outer, alpha) for alpha, _ in marks]).amax()),
-            float(torch.stack([self._rise(loss).abs() for _, loss in marks]).amax())
-            if self.stopping.on_loss
-            else 0,
+            max(abs(self._rise(loss)) for _, loss in marks),
         )
         if not thorough and not self.stopping.settled(found, self.tolerance):
             return found
@@ -94,32 +150,54 @@ class Monitor:
         for group in loop.pool.groups:
             warm = group.warm.predicted(self.scheme.shift(loop.outer.alpha, group.seen))
             squares += self.scheme.step.residuals(warm, group.batch, group.signal)
-        inner, *adjoints = ratio(*loop.processes.sum(squares).unbind(1)).sqrt().tolist()
-        return found._replace(
-            inner=inner, adjoint=max(adjoints, key=lambda x: math.inf if math.isnan(x) else x)
-        )
+        relative = ratio(*loop.processes.sum(squares).unbind(1)).sqrt()
+        held = self.search.stage >= Stage.HOLDS_LEAD
+        return found._replace(inner=float(relative[0]), adjoint=0 if held else float(relative[1:].amax()))
 
-    def verdict(self, found: Residuals) -> str | None:
+    def verdict(self, found: Residuals, count_probe: Callable[[], bool]) -> str | None:
+        """``count_probe`` is told of each epoch of probing, and answers whether there may be another."""
         loop = self.loop
-        if (
-            loop.pool.complete
-            and loop.step % self.interval == 0
-            and self.stopping.converged(found, self.tolerance)
+        if not loop.pool.complete or loop.step % self.interval:
+            return None
+        converged = self.stopping.converged(found, self.tolerance)
+        if not converged and not self.stopping.stalled(found, self.tolerance, self._checks(), self._gain()):
+            return None
+        stale = any(loop.accelerator.refresh(*loop.arguments(group)) for group in loop.pool.groups[:1])
+        if loop.processes.sum_numbers(stale)[0] or (self.scheme.searches and not self._is_best(count_probe)):
+            return None
+        return "converged" if converged else "stalled"
+
+    def _is_best(self, count_probe: Callable[[], bool]) -> bool:
+        """Whether no better point than this local optimum is in sight. If one is, the loop goes on from there."""
+        loop, search, probes = self.loop, self.search, Probes()
+        rise = self._rise(search.optimum_loss)
+        if search.stage == Stage.HOLDS_OPTIMUM or (
+            search.stage == Stage.HOLDS_LEAD and abs(rise) <= probes.gain / 2
         ):
-            stale = any(loop.accelerator.refresh(*loop.arguments(group)) for group in loop.pool.groups[:1])
-            return None if loop.processes.sum_numbers(stale)[0] else "converged"
-        gain = max(float(block.gain) for block in loop.outer.blocks)
-        return "stalled" if self.stopping.stalled(found, self.tolerance, self._checks(), gain) else None
+            return True
+        if rise >= -probes.gain / 2:
+            search.stage += 1
+            self._start_from(search.lead if search.stage == Stage.HOLDS_LEAD else search.optimum, cold=False)
+            return False
+        try:
+            lead = probes.lead(walk := Walk(loop, count_probe), self._error())
+            safer = probes.off_cliff(walk, self._error()) if lead is None else None
+        except OutOfSteps:
+            return False
+        finally:
+            loop.parameters.write(loop.outer.alpha)
+        if (point := safer if lead is None else lead) is not None:
+            stage = Stage.HOLDS_OPTIMUM if lead is None else Stage.FOLLOWS_LEAD
+            self.search = Search(loop.outer.alpha, point, float(loop.loss), stage, search.restarts)
+            self._start_from(point, cold=False)
+        return point is None
 
     def adapt(self) -> None:
-        loop, memory = self.loop, self.memory
-        rise = self._rise(memory.checked_loss)
-        loop.outer = self.scheme.outer.adapt(
-            loop.outer, rise, self._checks(), may_explore=memory.restarts == 0
-        )
-        memory.checked, memory.checked_loss = loop.step, loop.loss
-        if loop.step - loop.began >= 1.2 * (memory.marked - loop.began):
-            memory.marks, memory.marked = [memory.marks[1], (loop.outer.alpha, loop.loss)], loop.step
+        loop, memory, restarts = self.loop, self.memory, self.search.restarts
+        if self.search.stage < Stage.HOLDS_LEAD and loop.step > loop.began:
+            rise = loop.loss.new_tensor(self._rise(memory.checked_loss))
+            loop.outer = self.scheme.outer.adapt(loop.outer, rise, self._checks(), _CAUTION**restarts)
+            memory.checked, memory.checked_loss = loop.step, loop.loss
 
     def finish(self) -> None:
         """Leave the model at parameters that are finite and, after a line search, accepted."""

@@ -68,7 +68,7 @@ class Report:
         records[-1] = replace(records[-1], **measured)  # type: ignore[arg-type]
         self.history += records
         # Every callback hears of the step, even after one has asked to stop.
-        self.stop_requested |= any([callback(records[-1]) is True for callback in self.callbacks])  # noqa: C419
+        self.stop_requested |= True in [callback(x) is True for x in records for callback in self.callbacks]
         if self._bar is not None:
             shown = {name: f"{x:.4g}" for name, x in records[-1].parameters.items() if isinstance(x, float)}
             self._bar.set_postfix(

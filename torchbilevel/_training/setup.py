@@ -11,7 +11,7 @@ from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.images import spatial_size
 from torchbilevel._core.modes import for_solver
-from torchbilevel._core.reductions import added, total
+from torchbilevel._core.reductions import added, span, total
 from torchbilevel._io.state_files import stored
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.kernel_metric import kernel_rule
@@ -102,10 +102,10 @@ class Setup:
 
     def group(self, batch: Batch) -> Group:
         """``batch``, which has been checked, with its first iterates."""
-        guess = self._guess(batch)
+        signal = span(self._guess(batch))
         return Group(
             batch,
-            total(guess, guess),
+            total(signal, signal),
             self.step.start(batch),
             self.step.parameters.read(),
             self.step.no_sums(),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._core.derivatives import columns, differentiate
-from torchbilevel._core.reductions import norm
+from torchbilevel._core.reductions import beyond, norm
 from torchbilevel._linear import sweeps
 from torchbilevel._linear.krylov import Matvec, Solution
 from torchbilevel._steps.problem import Problem
@@ -86,7 +86,8 @@ class HessianLocal(Local):
         return self.update(self.hessian, self.right_side(source), adjoint)
 
     def residual(self) -> Tensor:
-        return norm(self.gradient.detach()) / self.stiffness
+        u = self.u.detach()
+        return beyond(self.gradient.detach() / self.stiffness, 2 * torch.finfo(u.dtype).eps * u.abs())
 
     def adjoint_residual(self, adjoint: State, source: Source) -> Tensor:
         return norm(self.right_side(source) - self.hessian(adjoint.u)) / self.stiffness

@@ -1,18 +1,29 @@
 """The dual half of the primal-dual step, and the whole step linearised."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.derivatives import columns, pull_back
-from torchbilevel._core.reductions import added, dot, norm, ratio
+from torchbilevel._core.fourier import Grid
+from torchbilevel._core.reductions import added, beyond, mean_size, norm, ratio
 from torchbilevel._linear.maps import Field
 from torchbilevel._steps.state import Local, Source, State
 
 #: Anything below 2 converges; more than this saved no steps.
 RELAXATION = 1.5
+
+
+class Lengths(NamedTuple):
+    """Each term's weight and σ; M⁻¹, by pixel or by frequency on ``grid``; and the data term's curvature."""
+
+    weights: list[Tensor]
+    sigmas: list[Tensor]
+    inverse: Tensor
+    grid: Grid | None
+    stiffness: Tensor
 
 
 def _add_scaled(a: Field, scale: Tensor, b: Field) -> Field:
@@ -34,9 +45,10 @@ class PrimalDualLocal(Local):
         self, scheme: Any, state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
     ) -> None:
         self.scheme, self.state, self.data_gradient = scheme, state, data_gradient
-        self.sigmas, self.inverse = scheme.lengths(state)
+        self.lengths = lengths = scheme.lengths(state)
+        self.sigmas = lengths.sigmas
         parts = zip(
-            scheme.terms, self._pushed(state, point, misfit), scheme.weights, self.sigmas, strict=True
+            scheme.terms, self._pushed(state, point, misfit), lengths.weights, self.sigmas, strict=True
         )
         resolved = [term.potential.field_resolvent(s, weight, sigma) for term, s, weight, sigma in parts]
         self.slopes, self.gains = [slope for slope, _ in resolved], [gain for _, gain in resolved]
@@ -53,7 +65,7 @@ class PrimalDualLocal(Local):
         return [_add_scaled(*triple) for triple in zip(state.fields, self.sigmas, fields, strict=True)]
 
     def duals(self) -> list[Field]:
-        return [tuple(w * x for x in v) for w, v in zip(self.scheme.weights, self.slopes, strict=True)]
+        return [tuple(w * x for x in v) for w, v in zip(self.lengths.weights, self.slopes, strict=True)]
 
     def conditions(self) -> list[Tensor]:
         return list(self._parts.values())
@@ -100,12 +112,12 @@ class PrimalDualLocal(Local):
         return duals
 
     def advance(self, adjoint: State, source: Source) -> State:
-        p, point = self.scheme.primal_step(adjoint.u, self._linear_gradient(adjoint, source), self.inverse)
+        p, point = self.scheme.primal_step(adjoint.u, self._linear_gradient(adjoint, source), self.lengths)
         return State(p, relax(adjoint.fields, self._linear_duals(adjoint, source, point)))
 
     def _distance(self, gradient: Tensor, old: Sequence[Field], new: Sequence[Field]) -> Tensor:
-        stiffness = self.state.tuning[0] * (1 if self.scheme.squared else self.sigmas[-1])
-        square = ratio(dot(gradient, gradient), stiffness**2)
+        stiffness = self.lengths.stiffness
+        square = ratio(gradient, stiffness) ** 2
         for j, (term, sigma, before, after) in enumerate(
             zip(self.scheme.terms, self.sigmas, old, new, strict=True)
         ):
@@ -118,8 +130,12 @@ class PrimalDualLocal(Local):
         return square.sqrt()
 
     def residual(self) -> Tensor:
-        fields = self.state.fields
-        return self._distance(self.scheme.add_duals(self.data_gradient, fields), fields, self.duals())
+        fields, rounding = self.state.fields, self.scheme.rounding(self.state)
+        gradient = beyond(
+            self.scheme.add_duals(self.data_gradient, fields), 8 * self.lengths.stiffness * rounding
+        )
+        floor = mean_size(rounding) * rounding[0].numel() ** 0.5
+        return (self._distance(gradient, fields, self.duals()) - floor).relu()
 
     def adjoint_residual(self, adjoint: State, source: Source) -> Tensor:
         duals = self._linear_duals(adjoint, source, adjoint.u)
@@ -127,5 +143,5 @@ class PrimalDualLocal(Local):
         # only a small part reach p. Measured halfway between the two, the residual does not grow with σ.
         gradient = self._linear_gradient(adjoint, source)
         if self.scheme.denoises:
-            gradient = gradient * self.inverse.sqrt()
-        return self._distance(gradient, adjoint.fields, duals)
+            gradient = gradient * self.lengths.inverse.sqrt()
+        return self._distance(norm(gradient), adjoint.fields, duals)

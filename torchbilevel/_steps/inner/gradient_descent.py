@@ -33,6 +33,9 @@ class GradientDescent:
     def local(self, state: State) -> HessianLocal:
         return HessianLocal(self.problem, state)
 
+    def rounding(self, state: State) -> Tensor:
+        return torch.finfo(state.u.dtype).eps * state.u.abs()
+
     def retune(self, before: State, after: State) -> State:
         return after
 

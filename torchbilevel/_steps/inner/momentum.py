@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import dot, norm, per_image, ratio
+from torchbilevel._core.reductions import beyond, contrast, dot, per_image, ratio
 from torchbilevel._linear.power import power_iteration, probe_like
 from torchbilevel._steps.adjoint.hessian import HessianLocal
 from torchbilevel._steps.inner.gradient_descent import GradientDescent
@@ -56,9 +56,11 @@ class MomentumLocal(HessianLocal):
         return State(p, ((velocity,),), (age,))
 
     def residual(self) -> Tensor:
-        # The Hessian magnifies an iterate's last digit, which leaves this much.
-        rounding = (torch.finfo(self.u.dtype).eps * self.curvature / self.stiffness / 2).clamp(max=1e-3)
-        return (super().residual() - rounding * norm(self.u.detach())).clamp(min=0)
+        # The Hessian magnifies an iterate's last digit. What that leaves is excused, up to a small error.
+        u = self.u.detach()
+        rounding = 2 * torch.finfo(u.dtype).eps * u.abs()
+        magnified = (rounding * self.curvature / self.stiffness).minimum(5e-3 * contrast(u))
+        return beyond(self.gradient.detach() / self.stiffness, magnified.maximum(rounding))
 
 
 class Momentum(GradientDescent):
@@ -69,6 +71,11 @@ class Momentum(GradientDescent):
     """
 
     def start(self, u: Tensor) -> State:
+        if self.problem.curvature() is None:
+            # A smooth energy can be written with a root that is zero at the start, as ``(u - z).norm() ** 2`` is.
+            probe = probe_like(u)
+            singular = ~dot(HessianLocal(self.problem, State(u, (), (u,))).hessian(probe), probe).isfinite()
+            u = torch.where(singular, u + 1e-3 * (contrast(u) + 1e-3 * u.abs()) * probe, u)
         (stiffness,) = super().start(u).tuning
         state = State(u, ((torch.zeros_like(u),),), (stiffness, torch.zeros_like(stiffness), stiffness))
         if self.problem.curvature() is not None:
@@ -91,7 +98,7 @@ class Momentum(GradientDescent):
         u, velocity, age = _nesterov(state.u, previous, age, -local.gradient.detach() / curvature)
         if probe:
             square = dot(previous, previous)
-            above_rounding = square > (10 * torch.finfo(u.dtype).eps) ** 2 * dot(u, u)
+            above_rounding = square > 10 * dot(previous.abs(), self.rounding(state))
             flipped = above_rounding & (dot(velocity, previous) < -0.7 * square)
             curvature = torch.where(flipped, 1.5 * curvature, curvature)
             # The probe settles on one spot; stirring in the velocity lets it find a stiffer one elsewhere.

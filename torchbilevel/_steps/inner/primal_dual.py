@@ -18,32 +18,34 @@ import torch
 from torch import Tensor
 
 from torchbilevel._core.fourier import fourier_multiply
-from torchbilevel._core.reductions import contrast, image_dims, norm, per_image
+from torchbilevel._core.images import spatial_size
+from torchbilevel._core.reductions import added, beyond, contrast, image_dims, norm, per_image
 from torchbilevel._functionals.potentials import HalfSquare
 from torchbilevel._functionals.split import Split, Term
+from torchbilevel._linear.differences import Hessian
 from torchbilevel._linear.maps import Field, Identity
 from torchbilevel._linear.power import power_iteration, probe_like
-from torchbilevel._steps.adjoint.primal_dual import RELAXATION, PrimalDualLocal, relax
+from torchbilevel._steps.adjoint.primal_dual import RELAXATION, Lengths, PrimalDualLocal, relax
 from torchbilevel._steps.state import State
 
-# σ must stay positive at weight zero; this is relative to ‖A‖².
+# σ must stay positive at weight zero; this is relative to ‖A‖². Behind an operator it has to follow the weight down
+# to rounding, or what A does not see would stop moving.
 _LEAST_SIGMA = 1e-6
 # Power iteration approaches ‖A‖² from below.
 _NORM_MARGIN = 1.2
 # While the iteration rings, primal and dual move equally far whatever σ is; once it is overdamped, the dual
 # moves further. Aiming for this ratio of the two keeps σ near critical damping, given a squared data term.
 _BALANCE = 2.0
-# Where nothing damps the ringing, the balance says nothing and the scale would wander off. Relative to its start.
-_SCALE_RANGE = 1e-4, 1.0
-# A squared data term in the dual has this fixed scale. It was best from 5 to 20 for camera shake and Gaussian blur.
-_DATA_SCALE = 10.0
+# Where nothing damps the ringing, the balance says nothing and a scale would wander off. Relative to its start,
+# which in denoising is already the noise's.
+_LEAST_SCALE, _MOST_SCALE = 1e-4, 8.0
+# The scale of a squared data term in the dual, where M holds AᵀA by frequency and where it holds only ‖A‖². The first
+# was best from 5 to 20 for camera shake and Gaussian blur, and the second from 1 to 3 for downsampling.
+_DATA_SCALES = 10.0, 3.0
 # Past this σ‖K‖²/‖A‖², a step is so short that rounding it away leaves a visible residual.
 _STIFF = 30.0
-
-
-def _spread(x: Tensor) -> Tensor:
-    """Half the standard deviation, about, without the outliers."""
-    return 0.6 * contrast(x)
+# The σ that flattens a whole image fastest is about its side over this. No weight has use for a larger one.
+_SIDES_PER_SIGMA = 16
 
 
 class PrimalDual:
@@ -53,25 +55,30 @@ class PrimalDual:
 
     def __init__(self, split: Split, z: Tensor) -> None:
         self.operator, self.squared = split.operator, split.misfit is None
-        self.denoises = self.squared and isinstance(self.operator, Identity)
-        self.target = self.operator.target(z)
+        self.direct = isinstance(self.operator, Identity)
+        self.denoises, self.target = self.squared and self.direct, self.operator.target(z)
         self.regularizers, self.terms = split.terms, list(split.terms)
         self.dual_data = not (self.squared and self.operator.exact)
         if self.dual_data:
             self.terms.append(Term(self.target.new_ones(()), self.operator, split.misfit or HalfSquare()))
         self.weights = [term.weight.detach().to(self.target.dtype, copy=True) for term in self.terms]
-        self._lengths: tuple[tuple[Tensor, ...], list[Tensor], Tensor] | None = None
+        self._lengths: tuple[tuple[Tensor, ...], Lengths] | None = None
 
     def start(self, u: Tensor) -> State:
         fields = tuple(term.transform.field(u) for term in self.terms)
         scales = [term.potential.field_scale(field) for term, field in zip(self.terms, fields, strict=True)]
-        if not isinstance(self.operator, Identity):
-            # The first guess is smoother than the solution will be.
-            scales = [torch.maximum(scale, _spread(u)) for scale in scales]
+        if not self.direct:
+            # The first guess is smoother than the solution will be; its edges may be half the image's deviation.
+            scales = [scale.maximum(0.6 * contrast(u)) for scale in scales]
         if self.dual_data:
-            scales[-1] = torch.full_like(scales[-1], _DATA_SCALE) if self.squared else _spread(self.target)
-        scales = [scale.masked_fill(scale == 0, 1) for scale in scales]
-        return State(u, State(u, fields).zeros().fields, (self._squared_norm(u), *scales, *scales))
+            fixed = torch.full_like(scales[-1], _DATA_SCALES[self.operator.grid is None])
+            scales[-1] = fixed if self.squared else 0.6 * contrast(self.target)
+        scales, squared_norm = [scale.masked_fill(scale == 0, 1) for scale in scales], self._squared_norm(u)
+        return State(
+            u,
+            State(u, fields).zeros().fields,
+            (squared_norm, *self._limited(scales, squared_norm, u), *scales),
+        )
 
     def start_adjoint(self, state: State) -> State:
         return state.zeros()
@@ -86,23 +93,59 @@ class PrimalDual:
             return per_image(u.new_ones(len(u)), u) * stated
         return _NORM_MARGIN * power_iteration(lambda v: operator.adjoint(operator(v)), probe_like(u), 20)[0]
 
-    def lengths(self, state: State) -> tuple[list[Tensor], Tensor]:
-        """Each term's σ, and M⁻¹."""
+    def _mean_weights(self, u: Tensor) -> list[Tensor]:
+        return [
+            w[(None,) * (u.ndim - w.ndim)].mean(image_dims(u), keepdim=True) if w.ndim else w
+            for w in self.weights
+        ]
+
+    def _limited(self, scales: list[Tensor], squared_norm: Tensor, u: Tensor) -> list[Tensor]:
+        most = (
+            max(spatial_size(u))
+            / _SIDES_PER_SIGMA
+            * (squared_norm if self.squared else squared_norm / scales[-1])
+        )
+        count, weights = len(self.regularizers), self._mean_weights(u)
+        return [scales[j].maximum(weights[j] / most) for j in range(count)] + scales[count:]
+
+    def lengths(self, state: State) -> Lengths:
         if self._lengths is None or self._lengths[0] is not state.tuning:
-            squared_norm, scales, _ = self._unpack(state)
-            least = _LEAST_SIGMA * squared_norm
-            weights = (w[(None,) * (state.u.ndim - w.ndim)] if w.ndim else w for w in self.weights)
-            means = (w.mean(image_dims(w), keepdim=True) if w.ndim else w for w in weights)
-            sigmas = [w / scale for w, scale in zip(means, scales, strict=True)]
-            grid = self.operator.grid
-            bound = self.operator.bound(grid, state.u)
-            metric = squared_norm if bound is None else bound
-            metric = (metric * sigmas[-1] if self.dual_data else metric) + least
-            for j, term in enumerate(self.regularizers):
-                sigmas[j] = torch.maximum(sigmas[j], least)
-                metric = metric + sigmas[j] * term.transform.bound(grid, state.u)
-            self._lengths = state.tuning, sigmas, metric.reciprocal()
-        return self._lengths[1:]
+            self._lengths = state.tuning, self._new_lengths(state.u, *self._unpack(state)[:2])
+        return self._lengths[1]
+
+    def _new_lengths(self, u: Tensor, squared_norm: Tensor, scales: list[Tensor]) -> Lengths:
+        weights, sigmas = (
+            list(self.weights),
+            [w / x for w, x in zip(self._mean_weights(u), scales, strict=True)],
+        )
+        stiffness, eps = squared_norm if self.squared else squared_norm * sigmas[-1], torch.finfo(u.dtype).eps
+        least, transforms = (
+            (_LEAST_SIGMA if self.denoises else 8 * eps) * stiffness,
+            [term.transform for term in self.regularizers],
+        )
+        for j in range(len(transforms)):
+            # At weight zero the regulariser still decides what A does not see, as it does just above zero.
+            if not self.denoises:
+                raised = torch.where(sigmas[j] == 0, eps ** (2 / 3) * stiffness, (least - sigmas[j]).relu())
+                weights[j], sigmas[j] = weights[j] + raised * scales[j], sigmas[j] + raised
+            sigmas[j] = sigmas[j].maximum(least)
+        grid = self.operator.grid
+        # A data term in the dual is one number in M, which can then hold the differences exactly. Only first
+        # differences with no operator are faster in pixels, where a step is a stencil.
+        if (
+            not grid
+            and self.dual_data
+            and (not self.direct or any(isinstance(x, Hessian) for x in transforms))
+        ):
+            grid = spatial_size(u)
+        if self.dual_data and self.squared and transforms:
+            # What A does not see moves at the speed of the regularisers' share in M.
+            shares = added(sigma * x.squared_norm for sigma, x in zip(sigmas, transforms, strict=False))
+            sigmas[-1] = sigmas[-1].minimum(2 * shares / squared_norm)
+        data = squared_norm if (stated := self.operator.bound(grid, u)) is None else stated
+        parts = (sigma * x.bound(grid, u) for sigma, x in zip(sigmas, transforms, strict=False))
+        metric = sum(parts, (data * sigmas[-1] if self.dual_data else data) + least)
+        return Lengths(weights, sigmas, metric.reciprocal(), grid, stiffness)
 
     def data_gradient(self, state: State, *, affine: bool = True) -> Tensor:
         """The data term's part of the primal condition; not ``affine``, that of its linearisation."""
@@ -111,14 +154,12 @@ class PrimalDual:
         return self.operator.squared_gradient(state.u, self.target if affine else None)
 
     def add_duals(self, gradient: Tensor, duals: Sequence[Field]) -> Tensor:
-        return sum(
-            (term.transform.field_adjoint(y) for term, y in zip(self.regularizers, duals, strict=False)),
-            gradient,
-        )
+        pairs = zip(self.regularizers, duals, strict=False)
+        return sum((term.transform.field_adjoint(y) for term, y in pairs), gradient)
 
-    def primal_step(self, u: Tensor, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+    def primal_step(self, u: Tensor, gradient: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
         """The relaxed new iterate, and the extrapolated point 2u⁺ - u."""
-        grid = self.operator.grid
+        inverse, grid = lengths.inverse, lengths.grid
         change = fourier_multiply(gradient, inverse, grid) if grid else inverse * gradient
         return u.sub(change, alpha=RELAXATION), u.sub(change, alpha=2)
 
@@ -134,9 +175,7 @@ class PrimalDual:
     def step(self, state: State) -> tuple[State, PrimalDualLocal]:
         with self._recording():
             data_gradient = self.data_gradient(state)
-        u, point = self.primal_step(
-            state.u, self.add_duals(data_gradient, state.fields), self.lengths(state)[1]
-        )
+        u, point = self.primal_step(state.u, self.add_duals(data_gradient, state.fields), self.lengths(state))
         local = self._local(state, data_gradient, point)
         return State(u, relax(state.fields, local.duals()), state.tuning), local
 
@@ -145,26 +184,35 @@ class PrimalDual:
             data_gradient = self.data_gradient(state)
         return self._local(state, data_gradient, state.u)
 
+    def rounding(self, state: State) -> Tensor:
+        size = state.u.abs()
+        # A Fourier transform spreads the rounding of its largest values over the whole image.
+        size = size + norm(size) / size[0].numel() ** 0.5 if self.lengths(state).grid else size
+        return size.mul_(torch.finfo(size.dtype).eps)
+
     def retune(self, before: State, after: State) -> State:
-        squared_norm, scales, first = self._unpack(before)
-        change, sigmas = after.u - before.u, self.lengths(before)[0]
-        moved = norm(change)
-        above_rounding = moved > 8 * torch.finfo(change.dtype).eps * norm(after.u)
+        (squared_norm, scales, first), lengths, change = (
+            self._unpack(before),
+            self.lengths(before),
+            after.u - before.u,
+        )
+        moved, above_rounding = norm(change), beyond(change, self.rounding(before).mul_(8)) > 0
         for j, (_, transform, _) in enumerate(self.regularizers if self.squared else self.terms):
             dual = norm(*(y - x for x, y in zip(before.fields[j], after.fields[j], strict=True)))
-            size = 1.0 if j == len(self.regularizers) else transform.squared_norm
-            if self.operator.grid or j == len(self.regularizers):
-                primal = sigmas[j] * norm(*transform.field(change))
-            else:
-                primal = sigmas[j] * size**0.5 * moved
+            sigma, is_data = lengths.sigmas[j], j == len(self.regularizers)
+            size = 1.0 if is_data else transform.squared_norm
+            primal = sigma * (
+                norm(*transform.field(change)) if lengths.grid or is_data else size**0.5 * moved
+            )
             balanced = ((_BALANCE if self.squared else 1) * primal / dual).clamp(1 / 4, 4) ** 0.25
-            relaxed = torch.where(sigmas[j] * size > _STIFF * squared_norm, 1.2, 1.0)
-            factor = torch.where(above_rounding & (primal > 0), balanced, relaxed)
-            scales[j] = (scales[j] * factor).clamp(_SCALE_RANGE[0] * first[j], _SCALE_RANGE[1] * first[j])
-        if self.operator.learnable:
-            squared_norm = self._squared_norm(after.u)
-        return State(after.u, after.fields, (squared_norm, *scales, *first))
+            relaxed = 1 + 0.2 * (sigma * size > _STIFF * lengths.stiffness).to(sigma.dtype)
+            scale = scales[j] * torch.where(above_rounding & (primal > 0), balanced, relaxed)
+            scales[j] = scale.clamp(_LEAST_SCALE * first[j], (1 if self.denoises else _MOST_SCALE) * first[j])
+        squared_norm = self._squared_norm(after.u) if self.operator.learnable else squared_norm
+        return State(
+            after.u, after.fields, (squared_norm, *self._limited(scales, squared_norm, after.u), *first)
+        )
 
     def pace(self, state: State) -> Tensor:
         # Where A loses information, only the regulariser pulls the iterate along.
-        return torch.full_like(state.tuning[0], 1.0 if self.denoises else 0.4)
+        return torch.full_like(state.tuning[0], 1.0 if self.denoises else 0.7)

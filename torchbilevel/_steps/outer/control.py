@@ -46,10 +46,9 @@ class GainControl:
     boost: float = 1.25
     #: The loss of an inner iterate that is still converging can creep up, but not by this much between two checks.
     worrying_rise: float = 0.02
-    #: For so many checks, only a rising loss takes the gain below ``exploring_gain``. α then keeps trembling, which
-    #: shakes it out of shallow minima; at a gain of 1 it can come to rest in one.
+    #: For so many checks, only a rising loss takes the gain below 1. α then keeps trembling, which
+    #: shakes it out of shallow minima.
     exploring_checks: int = 0
-    exploring_gain: float = 1.5
 
     def adapt(self, block: Block, x: Tensor, rise: Tensor, number: float, most: float) -> Block:
         """At the check of this ``number``, where the block stands at ``x`` and the loss has had a relative ``rise``."""
@@ -63,7 +62,7 @@ class GainControl:
             1e-4, most
         )
         if number <= self.exploring_checks:
-            gain = torch.where(rising, gain, gain.clamp(min=self.exploring_gain))
+            gain = torch.where(rising, gain, gain.clamp(min=1))
         last_run = torch.where(turned, block.run.clamp(max=20), block.last_run)
         return block._replace(gain=gain, heading=heading, run=run, last_run=last_run)
 
@@ -120,11 +119,13 @@ class Outer:
     def accepted(self, state: OuterState) -> Tensor:
         return torch.cat([rule.accepted(block.rule, x) for rule, block, x in self._each(state, state.alpha)])
 
-    def adapt(self, state: OuterState, rise: Tensor, number: int, *, may_explore: bool) -> OuterState:
+    def adapt(self, state: OuterState, rise: Tensor, number: int, caution: float) -> OuterState:
         """The state after the check of this ``number``. Rules are refreshed at checks 1, 2, 4, 8 and so on."""
         blocks = []
         for rule, block, x in self._each(state, state.alpha):
-            block = self.control.adapt(block, x, rise, number if may_explore else math.inf, rule.most_gain)
+            block = self.control.adapt(
+                block, x, rise, number if caution == 1 else math.inf, caution * rule.most_gain
+            )
             kept, zeros = (
                 block.rule if number & (number - 1) else rule.refresh(block.rule),
                 torch.zeros_like(x),

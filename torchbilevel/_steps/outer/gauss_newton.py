@@ -18,8 +18,8 @@ _TRUST = 0.3
 _REVERSE_DAMPING = 0.1
 # With several parameters the loss has long, flat valleys, rippled by the kinks of TV. Inertia carries α over
 # the ripples; it fades as the gain control slows α down around the bottom.
-_INERTIA = 0.97
-_INERTIA_FADES_BELOW = 0.07
+_INERTIA = 0.95
+_INERTIA_FADES_BELOW = 0.5
 _TINY = 1e-150
 
 
@@ -96,7 +96,7 @@ class GaussNewton(Rule):
         own = alpha.abs()
         size = torch.maximum(own, 0.1 * borrowed)
         moved = _trusted(change, ratio(change.abs(), size).amax(), speed)
-        scale = torch.maximum(own, 0.01 * borrowed) + 1e3 * ROUNDING * (sums.signal / influence).sqrt()
+        scale = torch.maximum(own, borrowed) + 1e3 * ROUNDING * (sums.signal / influence).sqrt()
         return Move(
             alpha + moved,
             {"influence": influence, "dual": dual, "previous": alpha},

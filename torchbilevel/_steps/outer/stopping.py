@@ -24,7 +24,7 @@ class Stopping:
     #: Epochs between two checks, each of which waits for the device.
     interval: int = 10
     drift: float = 2.0
-    loss_drift: float = float("inf")
+    loss_drift: float = 1.0
     inner: float = 1.0
     #: p enters the optimum only through its inner product with ∇J, in which its errors largely cancel.
     adjoint: float = 50.0
@@ -32,6 +32,14 @@ class Stopping:
     on_loss: bool = False
     #: Checks before a run whose gains have all died away is given up as stalled.
     patience: int = 60
+    #: The rule that takes over after so many steps at full pace.
+    later: "tuple[float, Stopping] | None" = None
+
+    def at(self, clock: float) -> "Stopping":
+        return self.later[1] if self.later and clock >= self.later[0] else self
+
+    def outer(self, residual: float) -> float:
+        return residual**2 / 2 if self.on_loss else residual
 
     def settled(self, found: Residuals, tolerance: float) -> bool:
         return all(
@@ -53,3 +61,6 @@ class Stopping:
 
 #: Many parameters are seldom all determined by the data, so their tolerance is on the loss.
 ON_LOSS = Stopping(drift=50, loss_drift=4, inner=3, on_loss=True)
+#: Gauss–Newton steps pin down a parameter that matters long before this. One that still moves is on a flat loss,
+#: or chatters across a kink of it, where no gradient vanishes; so the loss must then stand all the more still.
+GAUSS_NEWTON = Stopping(later=(200, Stopping(drift=float("inf"), loss_drift=0.5, inner=3, on_loss=True)))

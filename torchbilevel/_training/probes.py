@@ -1,0 +1,135 @@
+"""A look beyond a local optimum, so that no plain grid of weights does better than a fit that has converged.
+
+Each tensor in turn is scaled up, and then down, a little more at every inner step, from the warm iterates. A ramp
+ends once the loss has clearly risen, which around an ordinary optimum takes a few steps. On a plateau it speeds up.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbilevel._accelerate.accelerator import Accelerator
+from torchbilevel._steps.state import RETUNE_EVERY, State
+from torchbilevel._training.loop import Loop
+
+
+class OutOfSteps(Exception):
+    pass
+
+
+class Walk:
+    """Inner steps on copies of the loop's iterates. They leave the model at the last parameters tried.
+
+    ``count`` is told of each, and answers whether there may be another.
+    """
+
+    def __init__(self, loop: Loop, count: Callable[[], bool]) -> None:
+        self.loop, self.count, self.single, self.groups = loop, count, loop.scheme.step, loop.pool.groups
+        self.alpha, self.loss = loop.outer.alpha, float(loop.loss)
+        self.epochs = (loop.step - loop.began) // loop.pool.rounds
+        choice = loop.accelerator.choice and None
+        self.advance = Accelerator(self.single.inner_only, self.single.inner_cost, choice, most_seconds=0)
+        for group in self.groups:
+            self.advance.expect(group.warm.inner.u, RETUNE_EVERY)
+
+    def directions(self) -> Iterator[Tensor]:
+        """For each tensor, 1 at its entries and 0 at the others."""
+        count = len(self.loop.parameters.sizes)
+        return (self.loop.parameters.spread(list(row)) for row in torch.eye(count).to(self.alpha))
+
+    def feasible(self, alpha: Tensor) -> Tensor:
+        return self.loop.parameters.prox(alpha, [0.0] * len(self.loop.parameters.sizes))
+
+    def restart(self, states: list[State]) -> None:
+        self.age, self.states = 0, list(states)
+
+    def step(self, alpha: Tensor) -> float:
+        """The loss after one more step, at ``alpha``."""
+        if not self.count():
+            raise OutOfSteps
+        self.loop.parameters.write(alpha)
+        self.age, total = self.age + 1, alpha.new_zeros(())
+        for i, (before, group) in enumerate(zip(self.states, self.groups, strict=True)):
+            self.states[i], loss = self.advance(before.u, before, group.batch)
+            total = total + loss
+            if self.age % (RETUNE_EVERY // 2) == 0:
+                self.states[i] = self.single.inner(self.single.pose(group.batch)).retune(
+                    before, self.states[i]
+                )
+        return float(self.loop.processes.sum(total) + self.loop.parameters.penalty(alpha))
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Changes of the loss are shares of the squared ``error``, and distances are in log α."""
+
+    #: A point that is better by this much (0.04 dB) is worth going on from.
+    gain: float = 0.01
+    #: A ramp goes at least ``near``, and ends where the loss is ``rise`` above its lowest, or at ``reach``, which
+    #: spans the default weight and data in any unit.
+    rise: float = 0.1
+    near: float = 1.0
+    reach: float = 25.0
+    #: A ramp's first step, times the epochs that the fit took: slow iterates need a slow ramp.
+    stride: float = 25.0
+    strides: tuple[float, float] = (0.04, 0.5)
+    #: A fit that took more than so many epochs may rest on a cliff. It gets half as many to show that it does not.
+    slow: int = 200
+    #: Far enough from a cliff for a solve to end on the right side of it.
+    clearance: float = 0.06
+
+    def lead(self, walk: Walk, error: float) -> Tensor | None:
+        """The best point found, if it beats the loop's."""
+        alpha, stride = walk.alpha, min(max(self.stride / walk.epochs, self.strides[0]), self.strides[1])
+        tiny = torch.cat([block.scale for block in walk.loop.outer.blocks]) * math.exp(-self.reach / 3)
+        lead, least = None, walk.loss - self.gain * error
+        for direction in walk.directions():
+            at_zero = not (alpha * direction).any()
+            for sign in (1,) if at_zero else (1, -1):
+                start = alpha + at_zero * direction * tiny
+                lowest, best, states = self._ramp(walk, start, sign * direction, stride, error)
+                # An iterate on its way to a worse image can pass a better one. So see where it comes to rest: at that
+                # point and, because it lags, halfway there.
+                for point in (best, alpha.lerp(best, 0.5)) if lowest < least else ():
+                    walk.restart(states)
+                    while (loss := walk.step(point)) < least and walk.age < 3 / stride:
+                        pass
+                    if loss < least:
+                        lead, least = point, loss
+                        break
+        return lead
+
+    def _ramp(
+        self, walk: Walk, start: Tensor, direction: Tensor, stride: float, error: float
+    ) -> tuple[float, Tensor, list[State]]:
+        """The lowest loss on the way, with its α and its iterates."""
+        walk.restart([group.warm.inner for group in walk.groups])
+        distance, loss, best = 0.0, walk.loss, (walk.loss, walk.alpha, walk.states)
+        while distance < self.near or (distance < self.reach and loss < best[0] + self.rise * error):
+            distance += stride * (1 + distance)
+            loss = walk.step(point := walk.feasible(start * (distance * direction).exp()))
+            best = (loss, point, list(walk.states)) if loss < best[0] else best
+        return best
+
+    def off_cliff(self, walk: Walk, error: float) -> Tensor | None:
+        """A point nearby, if a solve from scratch does better there than at the loop's.
+
+        With an absolute data term, an outlier is kept below one weight and removed above it. The best weight can be
+        that very one, where the warm iterate has removed the outlier and ``model(measured)`` would keep it.
+        """
+
+        def from_scratch(point: Tensor) -> float:
+            walk.loop.parameters.write(point)
+            walk.restart([walk.single.start(group.batch).inner for group in walk.groups])
+            while (loss := walk.step(point)) > walk.loss + self.gain * error and walk.age < self.slow / 2:
+                pass
+            return loss
+
+        if walk.epochs <= self.slow or (here := from_scratch(walk.alpha)) <= walk.loss + self.rise * error:
+            return None
+        moves = (sign * self.clearance * direction for direction in walk.directions() for sign in (1, -1))
+        points = (walk.feasible(walk.alpha * move.exp()) for move in moves)
+        return next((point for point in points if from_scratch(point) < here - self.gain * error), None)
