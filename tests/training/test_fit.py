@@ -288,9 +288,7 @@ def test_a_fit_on_a_kink_converges_by_its_loss_or_says_that_it_stalled():
     model, (z, b) = tb.TVDenoising().double(), noisy_pair(16)
     assert tb.fit(tb.TVDenoising().double(), (z, b), loss=nn.functional.l1_loss, tolerance=1e-4).converged
     with pytest.warns(tb.ConvergenceWarning, match="stalled at step"):
-        result = tb.fit(
-            model, (z, b), loss=nn.functional.l1_loss, tolerance=1e-5, method=tb.Automatic(mode="reverse")
-        )
+        result = tb.fit(model, (z, b), loss=nn.functional.l1_loss, tolerance=1e-6)
     assert result.status == "stalled" and not result.converged and result.steps < 2000
     found = model.weight.item()
     losses = [(tb.TVDenoising(found * x).double()(z) - b).abs().mean().item() for x in (0.99, 1, 1.01)]

@@ -138,8 +138,8 @@ class PrimalDual:
             and (not self.direct or any(isinstance(x, Hessian) for x in transforms))
         ):
             grid = spatial_size(u)
-        if self.dual_data and self.squared and transforms:
-            # What A does not see moves at the speed of the regularisers' share in M.
+        if self.dual_data and self.squared and transforms and not self.operator.grid:
+            # M does not know what A does not see, which then moves at the speed of the regularisers' share.
             shares = added(sigma * x.squared_norm for sigma, x in zip(sigmas, transforms, strict=False))
             sigmas[-1] = sigmas[-1].minimum(2 * shares / squared_norm)
         data = squared_norm if (stated := self.operator.bound(grid, u)) is None else stated
