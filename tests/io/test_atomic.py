@@ -72,3 +72,30 @@ def test_a_link_is_written_through(old):
         file.write(b"new")
     assert link.is_symlink()
     assert old.read_bytes() == b"new"
+
+
+@posix
+def test_a_named_pipe_gets_the_whole_content_and_stays_a_pipe(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    with pytest.raises(KeyboardInterrupt), atomic_write(pipe) as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    with atomic_write(pipe) as file:
+        file.write(b"old")
+        file.seek(0)
+        file.write(b"new")
+    assert os.read(reader, 100) == b"new"
+    os.close(reader)
+    assert pipe.is_fifo()
+    assert list(tmp_path.iterdir()) == [pipe]
+
+
+@posix
+def test_a_terminal_stays_a_device():
+    controller, terminal = os.openpty()
+    with atomic_write(os.ttyname(terminal)) as file:
+        file.write(b"new")
+    assert os.read(controller, 100) == b"new"
+    os.close(terminal)
+    os.close(controller)

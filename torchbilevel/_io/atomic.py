@@ -2,6 +2,9 @@
 
 import os
 import secrets
+import shutil
+import stat
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,7 +16,16 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` when the block ends without an exception.
 
     After any failure, `path` is as it was. The folder must exist. A symbolic link is written through.
+    A named pipe or a device, such as /dev/stdout, stays what it is and receives the finished content.
     """
+    if _is_stream(path):
+        # Writers seek, which a pipe cannot; and its reader must not get half a file.
+        with tempfile.TemporaryFile() as spool:
+            yield spool
+            spool.seek(0)
+            with open(path, "wb") as stream:
+                shutil.copyfileobj(spool, stream)
+        return
     target = Path(os.path.realpath(path))
     # Beside the target, because a rename is atomic only within one file system. Hidden, so that what a
     # killed process leaves is never listed as an image; short, so that the longest legal name still works.
@@ -35,6 +47,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             raise type(error)(error.errno, error.strerror, os.fspath(path)) from error
         raise
     _sync_folder(target.parent)
+
+
+def _is_stream(path: str | os.PathLike[str]) -> bool:
+    try:
+        mode = os.stat(path).st_mode
+    except OSError:
+        return False
+    return not stat.S_ISREG(mode) and not stat.S_ISDIR(mode)
 
 
 def _sync_folder(folder: Path) -> None:
