@@ -5,7 +5,7 @@ import torch
 
 import torchbilevel as tb
 from torchbilevel import data
-from torchbilevel._cli import main
+from torchbilevel._cli import figure, main
 
 
 class Outcome(NamedTuple):
@@ -29,6 +29,12 @@ def cli(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_figure(monkeypatch):
+    """Drawing takes longer than these fits."""
+    monkeypatch.setattr(figure, "write_figure", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from rasters import read_raster, write_raster
 
 import torchbilevel as tb
 from torchbilevel._cli import restorer
-from torchbilevel._io.image_files import read_raster, write_raster
-from torchbilevel._io.raster import Raster
+from torchbilevel._io.raster import Raster, Scale
 
 pytestmark = pytest.mark.usefixtures("folders")
 
@@ -27,17 +27,18 @@ pytestmark = pytest.mark.usefixtures("folders")
     ],
 )
 def test_a_result_is_the_models_in_a_file_like_the_input(cli, name, dtype, channels, alpha):
-    pixels = np.zeros((20, 24, channels), dtype)
+    pixels = Scale.of(np.dtype(dtype)).samples(torch.rand(20, 24, channels).numpy(), np.dtype(dtype))
     source = Raster(pixels, np.arange(480).reshape(20, 24).astype(dtype) if alpha else None)
-    source.store(torch.rand(channels, 20, 24))
     write_raster(name, source)
     status, out, _ = cli("apply model --out out", name)
     assert (status, out) == (0, f"{Path('out', name)}\n")
     result = read_raster(Path("out", name))
     assert (result.pixels.dtype, result.shape) == (pixels.dtype, source.shape)
     np.testing.assert_array_equal(result.alpha, source.alpha)
-    expected = tb.TVDenoising(0.03)(source.tensor())
-    assert (result.tensor() - expected).abs().max() <= (1 / 255 if dtype == "uint8" else 1e-4)
+    expected = tb.TVDenoising(0.03)(tb.read_image(name))
+    assert (tb.read_image(Path("out", name)) - expected).abs().max() <= (
+        1 / 255 if dtype == "uint8" else 1e-4
+    )
 
 
 def test_a_rotated_jpeg_comes_out_upright(cli):

@@ -10,7 +10,7 @@ from PIL import Image
 
 import torchbilevel as tb
 from torchbilevel import data
-from torchbilevel._cli import figure, job
+from torchbilevel._cli import deadline, job
 from torchbilevel._training.report import Report
 
 pytestmark = pytest.mark.usefixtures("folders")
@@ -19,12 +19,6 @@ PAIRS = "learn denoise --clean clean --measured noisy --out run"
 
 def report():
     return json.loads(Path("run/report.json").read_text())
-
-
-@pytest.fixture
-def no_figure(monkeypatch):
-    """Drawing takes longer than these fits."""
-    monkeypatch.setattr(figure, "write_figure", lambda *_: None)
 
 
 def test_the_main_job_needs_no_data_and_gains_on_images_that_it_never_saw(cli):
@@ -184,3 +178,36 @@ def test_regularizer_selects_a_filter_bank(cli, name, convex):
     assert (status, bank.convex, report()["converged"]) == (0, convex, False)
     assert "no optimum to verify" in out
     assert not torch.equal(bank.kernels(), tb.FilterBank(convex=convex).kernels())
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_real_pairs_show_their_kernels_size_and_a_given_psf_stays_fixed(cli, crops):
+    kernel = torch.eye(7) / 7
+    np.savetxt("psf.csv", 700 * kernel.numpy(), delimiter=";")
+    for name, clean in crops.items():
+        tb.write_image(f"noisy/{name}.tif", data.GaussianNoise(0.01)(data.KernelBlur(kernel)(clean)))
+    line = "learn deblur --clean clean --measured noisy --out run --max-steps 20 --overwrite"
+    assert "fits a kernel of 11×11" in cli(line).err
+    assert tb.load("run/model.safetensors").kernel().shape == (11, 11)
+    assert "divided by its sum, 700" in cli(f"{line} --psf psf.csv").err
+    torch.testing.assert_close(tb.load("run/model.safetensors").kernel(), kernel)
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_pairs_that_differ_in_gain_and_offset_give_the_weight_of_equal_ones(cli, crops):
+    assert "brightness" not in cli(PAIRS).err
+    equal = report()
+    for gain, (name, clean) in enumerate(crops.items(), 2):
+        tb.write_image(f"clean/{name}.png", clean / gain + 0.2)
+    assert cli(f"{PAIRS} --overwrite").err.count("the pair differs in brightness") == 3
+    assert report()["weight"] == pytest.approx(equal["weight"], rel=0.05)
+    assert report()["scores"]["mean"] == pytest.approx(equal["scores"]["mean"], rel=0.01)
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_when_time_is_up_one_small_crop_is_scored_and_the_overrun_is_explained(cli, monkeypatch):
+    monkeypatch.setattr(deadline.Deadline, "left", lambda _: -5.0)
+    status, out, err = cli("learn denoise --out run --crop 32 --max-seconds 1")
+    assert (status, report()["scores"]["crop"], len(report()["scores"]["images"])) == (0, 96, 1)
+    assert "as far as --max-seconds allowed" in out
+    assert "the command took 6 s" in err

@@ -11,8 +11,10 @@ import time
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchbilevel as tb
+from torchbilevel._cli import group
 from torchbilevel._io.state_files import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("folders")
@@ -48,10 +50,10 @@ def start_two(start):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             port = str(free.getsockname()[1])
-        group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+        shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
         if sys.platform == "linux":
-            group["GLOO_SOCKET_IFNAME"] = "lo"
-        return [start(f"{line} --device cpu", RANK=rank, **group) for rank in "01"]
+            shared["GLOO_SOCKET_IFNAME"] = "lo"
+        return [start(f"{line} --device cpu", RANK=rank, **shared) for rank in "01"]
 
     return run
 
@@ -122,3 +124,36 @@ def test_a_lost_process_ends_the_other_with_an_error(start_two):
     second.kill()
     assert first.communicate(timeout=120)[1].endswith("lost contact with another process of this run\n")
     assert first.returncode == 1
+
+
+def test_two_processes_share_whole_files_and_then_the_tiles_of_the_last(cli, start_two):
+    tb.write_image("wide.tif", torch.rand(8, 1300))
+    processes = start_two("apply model noisy/a.tif noisy/b.tif wide.tif --out shared")
+    said = [process.communicate(timeout=120)[0].split() for process in processes]
+    assert said == [["shared/a.tif", "shared/wide.tif"], ["shared/b.tif"]]
+    cli("apply model noisy/a.tif noisy/b.tif wide.tif --out alone")
+    for name in ("a.tif", "b.tif", "wide.tif"):
+        torch.testing.assert_close(tb.read_image(f"shared/{name}"), tb.read_image(f"alone/{name}"))
+
+
+def test_each_rank_takes_its_own_gpu_before_nccl_starts(monkeypatch):
+    calls = []
+    place = {"RANK": "3", "LOCAL_RANK": "1", "WORLD_SIZE": "4", "MASTER_ADDR": "", "MASTER_PORT": ""}
+    for name, value in place.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch, "ones", lambda *_, **__: 1)
+    monkeypatch.setattr(torch.cuda, "set_device", calls.append)
+    monkeypatch.setattr(
+        group.dist, "init_process_group", lambda name, device_id: calls.append((name, device_id))
+    )
+    monkeypatch.setattr(group.dist, "destroy_process_group", lambda: None)
+    with group.joined(group.open_device("cuda"), training=True):
+        assert calls == [torch.device("cuda:1"), ("nccl", torch.device("cuda:1"))]
+
+
+def test_the_commands_do_not_wait_for_torchvision(start):
+    err = start(f"{LEARN} --out model", PYTHONPROFILEIMPORTTIME="1").communicate(timeout=120)[1]
+    imported = {row.rsplit("|", 1)[-1].strip() for row in err.splitlines()}
+    assert "torchbilevel._cli.sources" in imported
+    assert "torchvision" not in imported

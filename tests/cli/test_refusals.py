@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 
 import torchbilevel as tb
@@ -14,9 +15,13 @@ from torchbilevel._cli import learn, restorer
 
 @pytest.fixture(autouse=True)
 def _bad_files(folders, crops, monkeypatch):
-    for name in ("nan", "ints", "cut", "huge", "small", "lonely", "scaled", "twin"):
+    for name in ("nan", "ints", "cut", "huge", "small", "lonely", "scaled", "twin", "mixed"):
         shutil.copytree("clean", name)
     os.mkdir("empty")
+    os.mkdir("volume")
+    for folder in ("mixed", "volume"):
+        tb.write_stack(f"{folder}/z.tif", torch.rand(5, 20, 20))
+    tifffile.imwrite("late.tif", np.float32([0, 0, 0, 0, np.nan]).repeat(64).reshape(5, 8, 8))
     np.save("nan/z.npy", np.full((20, 20), np.nan))
     np.save("ints/z.npy", np.ones((20, 20), np.int64))
     png = Path("clean/a.png").read_bytes()
@@ -57,9 +62,14 @@ REFUSALS = {
     "learn denoise --out out --pairs clean --noise 0.1": "real pairs",
     "learn denoise --out out --clean small --measured noisy": "sizes differ",
     "learn denoise --out out --clean lonely --measured noisy": "b.tif has no clean partner",
-    "learn denoise --out out --clean clean --measured scaled": "different scales",
+    "learn denoise --out out --clean clean --measured scaled --no-match --white 1": "different scales",
     "learn denoise --out out --clean clean --measured clean": "cannot tell measured files from clean",
-    "learn denoise --out out --images scaled --regularizer filters": "[0, 1]",
+    "learn denoise --out out --images mixed": "one kind at a time",
+    "learn denoise --out out --images volume --regularizer filters": "--axes TYX",
+    "learn deblur --out out --images volume": "--psf",
+    "learn deblur --out out --images clean --psf file": "not a PNG",
+    "apply model volume --out out --axes ZCYX": "as in ZYX",
+    "apply model late.tif --out out": "NaN or Inf",
     "learn denoise --out out --regularizer magic": "invalid choice",
     "learn denoise --out out --resume --overwrite": "not allowed",
     "learn denoise --out out --device cuda:99": "not available",
@@ -90,7 +100,7 @@ REFUSALS = {
     "apply part.safetensors clean --out out": "only a part",
     "evaluate model --images clean": "give --noise",
     "evaluate model --images clean --noise 25": "use 0.098",
-    "evaluate model --clean scaled --measured noisy": "different scales",
+    "evaluate model --clean scaled --measured noisy --no-match": "different scales",
     "evaluate deblur.safetensors --images clean --noise 0.01": "--blur",
     "evaluate deblur.safetensors --clean small --measured small/../twin": "sizes differ",
 }

@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torchvision import tv_tensors
+from torchvision.datasets import VisionDataset
+from torchvision.transforms import v2
 
+from torchbilevel import data
 from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel.data import ImageFolder, PairedFolder, Samples, _datasets, write_image
 
@@ -152,6 +156,28 @@ def test_the_samples_are_scikit_images_photographs_in_a_fixed_split():
 def test_reading_the_samples_imports_no_slow_library():
     code = (
         "import sys, torchbilevel.data as data; data.Samples();"
-        "print(*{'torchvision', 'skimage', 'matplotlib', 'tifffile'} & sys.modules.keys())"
+        "print(*{'nibabel', 'skimage', 'matplotlib', 'tifffile'} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
+
+
+def test_a_v2_transform_moves_both_images_of_a_pair_alike(tmp_path):
+    image = torch.rand(3, 20, 30)
+    for name in ("a_real.tif", "a_mean.tif"):
+        data.write_image(tmp_path / name, image)
+    moves = v2.Compose([v2.RandomCrop(8), v2.RandomHorizontalFlip(1)])
+    simulated = data.Degraded([tv_tensors.Image(image)], data.GaussianNoise(0), transforms=moves)
+    for pairs in (data.PairedFolder(tmp_path, transforms=moves), simulated):
+        measured, clean = pairs[0]
+        assert isinstance(pairs, VisionDataset)
+        assert type(measured) is type(clean) is torch.Tensor
+        assert measured.shape == (3, 8, 8)
+        assert torch.equal(measured, clean)
+        assert not torch.equal(pairs[0][0], measured)
+
+
+def test_a_folder_prints_like_any_vision_dataset(tmp_path):
+    data.write_image(tmp_path / "a.png", torch.rand(3, 20, 30))
+    images = data.ImageFolder(tmp_path, transform=v2.Compose([v2.ToImage(), v2.CenterCrop(4)]))
+    assert (type(images[0]), images[0].shape) == (torch.Tensor, (3, 4, 4))
+    assert all(text in repr(images) for text in (str(tmp_path), "CenterCrop", "datapoints: 1"))

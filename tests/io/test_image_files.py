@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageCms, ImageOps
+from rasters import copy, read_raster, write_raster
 
 from torchbilevel._core.errors import FileFormatError, InputError
-from torchbilevel._io.image_files import read_raster, write_raster
 from torchbilevel._io.raster import Raster
 from torchbilevel.data import read_image, write_image
 
@@ -92,7 +92,7 @@ def test_another_decoder_reads_our_16_bit_png(tmp_path, channels):
         (".npy", np.float16, 5, False),
     ],
 )
-def test_copying_by_tiles_keeps_type_channels_alpha_and_profile(tmp_path, suffix, dtype, channels, alpha):
+def test_copying_keeps_type_channels_alpha_and_profile(tmp_path, suffix, dtype, channels, alpha):
     samples = noise(10, 13, channels + 1, dtype=dtype)
     profile = (
         None
@@ -102,11 +102,7 @@ def test_copying_by_tiles_keeps_type_channels_alpha_and_profile(tmp_path, suffix
     original = Raster(samples[..., :-1], samples[..., -1] if alpha else None, profile)
     path = tmp_path / f"x{suffix}"
     write_raster(path, original)
-    source = read_raster(path)
-    copy = source.blank()
-    for columns in (slice(0, 4), slice(4, None)):
-        copy.store(source.tensor(columns=columns), columns=columns)
-    write_raster(path, copy)
+    copy(path, path)
     result = read_raster(path)
     np.testing.assert_array_equal(result.interleaved(), original.interleaved(), strict=True)
     assert result.shape == (channels, 10, 13)
@@ -164,7 +160,7 @@ def test_an_array_keeps_its_values_and_its_layout(tmp_path, shape):
     np.save(tmp_path / "x.npy", np.asfortranarray(array.astype(">f4")))
     expected = array.transpose(2, 0, 1) if shape[-1] < 9 else array.reshape(-1, 6, 9)
     np.testing.assert_array_equal(read_image(tmp_path / "x.npy"), expected)
-    write_raster(tmp_path / "y.npy", read_raster(tmp_path / "x.npy"))
+    copy(tmp_path / "x.npy", tmp_path / "y.npy")
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), array, strict=True)
 
 
@@ -238,6 +234,45 @@ def test_an_animation_is_refused(tmp_path, suffix):
     first.save(tmp_path / f"x{suffix}", save_all=True, append_images=[second])
     with pytest.raises(FileFormatError, match="2 frames"):
         read_image(tmp_path / f"x{suffix}")
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".webp", ".tif"])
+def test_a_copy_keeps_exif_and_is_not_turned_twice(tmp_path, suffix):
+    tags, source, target = exif(6), tmp_path / f"x{suffix}", tmp_path / f"y{suffix}"
+    tags[0x010F] = "a maker"
+    tags[0x8769], tags[0x8825] = {0x8827: 3200, 0x9003: "2020:01:02 03:04:05"}, {1: "N"}
+    Image.fromarray(noise(6, 9, 3)).save(source, exif=tags.tobytes())
+    copy(source, target)
+    with Image.open(target) as file:
+        found = file.getexif()
+        assert (file.size, found.get(0x0112, 1), found[0x010F]) == ((6, 9), 1, "a maker")
+        assert (found.get_ifd(0x8769), found.get_ifd(0x8825)) == (tags[0x8769], tags[0x8825])
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".bmp"])
+@pytest.mark.parametrize("target", [".png", ".jpg", ".tif", ".bmp"])
+def test_a_copy_keeps_its_dots_per_inch_in_any_format(tmp_path, suffix, target):
+    Image.fromarray(noise(6, 9, 3)).save(tmp_path / f"x{suffix}", dpi=(300, 600))
+    copy(tmp_path / f"x{suffix}", tmp_path / f"y{target}")
+    with Image.open(tmp_path / f"y{target}") as file:
+        assert tuple(map(float, file.info["dpi"])) == pytest.approx((300, 600), abs=0.02)
+
+
+XMP = b"XML:com.adobe.xmp\0\1\0\0\0" + zlib.compress(b"<x>" + b" " * 3_000_000 + b"</x>")
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [chunk(b"iTXt", XMP), chunk(b"eXIf", b"MM\0*"), chunk(b"eXIf", b""), chunk(b"iCCP", b"a\0\0b")],
+    ids=len,
+)
+def test_a_png_with_large_or_broken_metadata_is_read_and_copied(tmp_path, extra):
+    text = chunk(b"tEXt", b"Author\0someone")
+    (tmp_path / "x.png").write_bytes(png_bytes(2, 1, 8, 0, [b"\0\xff"], before=extra, after=text))
+    copy(tmp_path / "x.png", tmp_path / "y.png")
+    assert read_image(tmp_path / "y.png").tolist() == [[[0, 1]]]
+    assert text in (tmp_path / "y.png").read_bytes()
+    assert len(read_raster(tmp_path / "y.png").xmp or b"") == (3_000_007 if XMP in extra else 0)
 
 
 def test_the_content_decides_the_format(tmp_path):

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from rasters import read_raster, write_raster
 
-from torchbilevel._io.image_files import read_raster, write_raster
 from torchbilevel.data import Kodak, PairedFolder, read_image
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageOps
+from rasters import read_raster
 
 from torchbilevel._core.errors import FileFormatError
-from torchbilevel._io.image_files import read_raster
 from torchbilevel.data import read_image
 
 WORDS = np.random.default_rng(0).integers(0, 65536, (6, 9, 4), np.uint16)
@@ -24,6 +24,8 @@ def path(tmp_path):
         {"bigtiff": True},
         {"tile": (16, 16)},
         {"compression": "zlib", "predictor": True},
+        {"compression": "zstd"},
+        {"compression": "lzw"},
     ],
 )
 @pytest.mark.parametrize("planar", [False, True])
@@ -89,10 +91,10 @@ def test_premultiplied_colour_is_divided_by_its_alpha(path):
     [
         {},
         {"metadata": None},
-        {"imagej": True},
-        {"imagej": True, "truncate": True},
+        {"imagej": True, "metadata": {"axes": "ZYX"}},
+        {"imagej": True, "truncate": True, "metadata": {"axes": "TYX"}},
         {"truncate": True},
-        {"ome": True},
+        {"ome": True, "metadata": {"axes": "ZYX"}},
         {"volumetric": True},
     ],
 )

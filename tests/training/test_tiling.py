@@ -1,3 +1,4 @@
+import math
 from itertools import pairwise
 
 import pytest
@@ -5,46 +6,42 @@ import torch
 
 import torchbilevel as tb
 from torchbilevel import data
-from torchbilevel._training.tiling import margin_for, restore_in_tiles, spans
+from torchbilevel._training.tiling import Margin, margin_for, restore_in_tiles, tiles
 
 
-def tiled(function, image, margin, tile):
-    result, writes = torch.empty_like(image), torch.zeros(image.shape[1])
-
-    def store(band, rows):
-        result[:, rows] = band
-        writes[rows] += 1
-
-    grid = (spans(n, margin, tile) for n in image.shape[1:])
-    restore_in_tiles(lambda rows, columns: function(image[:, rows, columns]), store, *grid)
-    assert (writes == 1).all()
-    return result
-
-
-@pytest.mark.parametrize("margin", [0, 24, 200])
-def test_spans_are_equal_bounded_and_overlap_by_both_margins(margin):
+@pytest.mark.parametrize("blur", [0, 9, 90])
+def test_tiles_are_equal_bounded_even_and_keep_clear_of_their_margins(blur):
+    margin = 24 + 2 * blur
     for length in [*range(1, 1500, 7), 6000, 65_001]:
-        found = spans(length, margin)
-        assert (found[0].start, found[-1].stop) == (0, length)
-        (size,) = {span.stop - span.start for span in found}
+        found = [tile.spans[1] for tile in tiles((1, length), Margin((0, blur, blur)))]
+        assert (found[0].read.start, found[-1].read.stop) == (0, length)
+        (size,) = {span.read.stop - span.read.start for span in found}
         assert size <= max(512, 6 * margin + 48)
-        assert all(a.stop - b.start >= 2 * margin + 16 for a, b in pairwise(found))
+        assert all(span.read.start % 2 == 0 for span in found)
+        for a, b in pairwise(found):
+            assert min(a.read.stop - a.kept.stop, b.kept.start - b.read.start) >= margin
+
+
+def test_a_tile_of_a_volume_does_not_grow_with_the_volume():
+    for size in [(1000, 1000, 1000), (10, 4000, 4000), (3000, 50, 200)]:
+        assert 1e6 < math.prod(part.stop - part.start for part in tiles(size, Margin())[0].read) < 3.1e6
 
 
 def test_a_local_filter_gives_the_same_in_tiles():
     def blur(x):
-        return torch.nn.functional.avg_pool2d(x, 7, 1, 3)
+        return sum(x.diff(dim=axis, prepend=x.narrow(axis, 0, 1)) for axis in range(2, x.ndim))
 
-    for height, width in [(1, 1), (67, 66), (5, 300), (300, 5), *torch.randint(60, 250, (10, 2)).tolist()]:
-        image = torch.rand(2, height, width)
-        torch.testing.assert_close(tiled(blur, image, margin=3, tile=66), blur(image))
+    sizes = [(1, 1), (193, 192), (5, 700), (700, 5), (400, 333), (60, 49, 100), (3, 120, 48)]
+    for size in sizes:
+        image = torch.rand(2, 2, *size)
+        torch.testing.assert_close(restore_in_tiles(blur, image, Margin(), values=1), blur(image))
 
 
 def test_tiles_that_disagree_fade_into_each_other():
     levels = iter([0.0, 1.0, 1.0, 0.0])
-    result = tiled(lambda x: torch.full_like(x, next(levels)), torch.zeros(1, 100, 100), margin=3, tile=66)
+    result = restore_in_tiles(lambda x: x + next(levels), torch.zeros(1, 1, 300, 300), Margin(), values=1)
     assert (result.min(), result.max()) == (0, 1)
-    assert max(result.diff(dim=d).abs().max() for d in (1, 2)) <= 1 / 16 + 1e-6
+    assert max(result.diff(dim=d).abs().max() for d in (2, 3)) <= 1 / 16 + 1e-6
 
 
 @pytest.mark.parametrize("blurred", [False, True])
@@ -56,9 +53,9 @@ def test_a_tiled_solve_is_within_one_grey_level_of_the_whole_one(blurred):
         model, measured = tb.Deconvolution(kernel), data.GaussianNoise(0.01)(data.KernelBlur(kernel)(clean))
     else:
         model, measured = tb.TVDenoising(0.07), data.GaussianNoise(0.1)(clean)
-    assert len(spans(400, margin_for(model), 200)) > 1
+    assert len(tiles((80, 400), margin_for(model), 200**2)) > 1
     whole = model(measured)
-    assert (tiled(model, measured, margin_for(model), 200) - whole).abs().max() < 1 / 255
+    assert (restore_in_tiles(model, measured[None], margin_for(model), 200**2) - whole).abs().max() < 1 / 255
     assert (torch.cat([model(x) for x in measured.chunk(2, -1)], -1) - whole).abs().max() > 5 / 255
 
 
@@ -72,4 +69,4 @@ def test_a_tiled_solve_is_within_one_grey_level_of_the_whole_one(blurred):
     ],
 )
 def test_a_model_that_belongs_to_the_frame_is_not_tiled(model):
-    assert spans(5000, margin_for(model)) == [slice(0, 5000)]
+    assert [tile.read for tile in tiles((5000, 6), margin_for(model))] == [(slice(0, 5000), slice(0, 6))]

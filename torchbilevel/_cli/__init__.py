@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -15,8 +16,9 @@ from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, Input
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = parse(argv)
-    # Of several processes, only `learn` has work for more than the first.
-    if options.command != "learn" and not is_leader():
+    options.started = time.monotonic()
+    # Of several processes, `evaluate` has work only for the first.
+    if options.command == "evaluate" and not is_leader():
         return 0
     if "torch" not in sys.modules:
         spin_less_if_busy(os.environ)

@@ -1,63 +1,75 @@
 """``torchbilevel apply``."""
 
-import unicodedata
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
-from tqdm import tqdm
+from torchbilevel._cli.console import complain, inform, progress, say
+from torchbilevel._cli.folder import make_writable
+from torchbilevel._cli.group import from_leader, joined, open_device, share_files
+from torchbilevel._cli.inputs import Input, announce_guesses, relative_spacing, survey
+from torchbilevel._cli.levels import announce_whites, in_library_units, white_levels
+from torchbilevel._cli.streaming import restore_file, tasks_for
+from torchbilevel._cli.targets import plan_targets
+from torchbilevel._cli.trained import Trained, open_trained
+from torchbilevel._io.files import adapted
+from torchbilevel._io.raster import Scale
 
-from torchbilevel._cli.console import say
-from torchbilevel._cli.folder import make_writable, open_model
-from torchbilevel._cli.group import open_device
-from torchbilevel._cli.restorer import Restorer
-from torchbilevel._core.errors import InputError
-from torchbilevel._io.image_files import check_format, read_raster, write_raster
-from torchbilevel.data._folders import list_images
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    """The same for every link to a file."""
-    status = path.stat()
-    return status.st_dev, status.st_ino
+# Voxels whose proportions differ by less than this share get much the same weight.
+_ALIKE = 0.2
 
 
-def _targets(inputs: Sequence[Path], out: Path, overwrite: bool) -> dict[Path, Path]:
-    sources = [file for path in inputs for file in (list_images(path) if path.is_dir() else [path])]
-    originals = {_identity(source): source for source in sources}
-    by_name: dict[str, Path] = {}
-    for source in sources:
-        # On some file systems, names that differ only in case or in the spelling of accents are one file.
-        first = by_name.setdefault(unicodedata.normalize("NFC", source.name).casefold(), source)
-        if not first.samefile(source):
-            raise InputError(
-                f"{first} and {source} would both be written to {out / source.name}; give each its own --out"
+def _scales(files: list[Input], trained: Trained, given: float | None) -> list[Scale]:
+    """For each file, from its samples to the model's units."""
+    whites = white_levels(files, given, trained.file_whites)
+    if trained.restorer.white is not None or given:
+        announce_whites(whites)
+        return [file.scale(whites[file.kind].level / (trained.restorer.white or 1)) for file in files]
+    for kind, file in {file.kind: file for file in files}.items():
+        if in_library_units(file, level := whites[kind].level) != 1:
+            complain(
+                f"warning: white seems to be {level:g} in {file.path}, and the model does not say what its own was; "
+                f"if it was learned on images whose white is 1, add --white {level:g}"
             )
-    targets = {source: out / source.name for source in by_name.values()}
-    # Resolved, because `new/../photos` exists only once `new` has been made.
-    for target in (target for target in targets.values() if target.resolve().exists()):
-        if original := originals.get(_identity(target.resolve())):
-            raise InputError(f"writing {target} would overwrite the input {original}; choose another --out")
-        if target.is_dir():
-            raise InputError(f"cannot write {target}: it is a folder")
-        if not overwrite:
-            raise InputError(f"{target} exists; choose another --out, or add --overwrite to replace it")
-    return targets
+    return [file.library_units for file in files]
+
+
+def _mention_volumes(files: list[Input], trained: Trained) -> None:
+    volumes = [file for file in files if file.is_volume]
+    if volumes and not trained.restorer.volumes:
+        inform("The model is for flat images, so each plane of a stack is restored on its own.")
+    elif trained.spacing:
+        for file in volumes:
+            own = relative_spacing([file], None) or trained.spacing
+            if any(abs(a / b - 1) > _ALIKE for a, b in zip(own, trained.spacing, strict=True)):
+                complain(
+                    f"warning: the voxels of {file.path} are as {own}, and the model's as {trained.spacing}"
+                )
+
+
+def _plan(options: Namespace, trained: Trained) -> list[tuple[Input, Path, Scale]]:
+    targets = plan_targets(options.inputs, options.out, options.overwrite)
+    # Decoding twice costs little beside restoring, and finds the one bad file before the long work.
+    files = [survey(source, options.axes, volumes=trained.learned_on_volumes) for source in targets]
+    for file in files:
+        adapted(targets[file.path], file.open())
+        trained.restorer.check(file.path, file.shape)
+    make_writable(options.out)
+    announce_guesses(files)
+    _mention_volumes(files, trained)
+    return list(zip(files, targets.values(), _scales(files, trained, options.white), strict=True))
 
 
 def run(options: Namespace) -> None:
-    restorer = Restorer(open_model(options.run), open_device(options.device))
-    targets = _targets(options.inputs, options.out, options.overwrite)
-    # Decoding twice costs little beside restoring, and finds the one bad file before the long work.
-    tiles = 0
-    for source, target in targets.items():
-        raster = read_raster(source)
-        check_format(target, raster)
-        tiles += restorer.check(source, raster)
-        del raster
-    make_writable(options.out)
-    with tqdm(total=tiles, unit="tile", dynamic_ncols=True, leave=False) as bar:
-        for source, target in targets.items():
-            write_raster(target, restorer(read_raster(source), bar.update))
-            with bar.external_write_mode():
-                say(str(target))
+    device = open_device(options.device)
+    trained = open_trained(options.run, device)
+    with joined(device, training=False):
+        plan = from_leader(lambda: _plan(options, trained))
+
+        def restore(item: tuple[Input, Path, Scale], together: bool) -> None:
+            file, target, scale = item
+            tasks = tasks_for(file, [trained.restorer])
+            with progress(desc=f"{plan.index(item) + 1}/{len(plan)}", total=len(tasks), unit="tile") as bar:
+                restore_file(file, target, tasks, scale, together, bar.update)
+            say(str(target))
+
+        share_files(plan, restore)

@@ -11,7 +11,6 @@ from torchbilevel._cli.console import complain
 
 DEFAULT_NOISE = {"denoise": 0.1, "deblur": 0.01}
 DEFAULT_BLUR = "1.5"
-DEFAULT_KERNEL_SIZE = 15
 
 _EXAMPLES = """examples:
   torchbilevel learn denoise --out run/                  (offline, on sample photographs)
@@ -55,7 +54,7 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _add_data(parser: argparse.ArgumentParser, noise: str, blur: str | None) -> None:
+def _add_data(parser: argparse.ArgumentParser, noise: str, blur: str | None, alone: str = "") -> None:
     add = parser.add_argument_group(
         "simulated measurements", "With no images named, the sample photographs are used, in grey."
     ).add_argument
@@ -65,14 +64,44 @@ def _add_data(parser: argparse.ArgumentParser, noise: str, blur: str | None) -> 
         add("--blur", metavar="STD|FILE", help=f"a Gaussian's width in pixels, or a kernel (default: {blur})")
     add = parser.add_argument_group("real pairs").add_argument
     add("--clean", type=_path, metavar="DIR", help="clean images")
-    add("--measured", type=_path, metavar="DIR", help="their measured partners, matched by name")
+    add("--measured", type=_path, metavar="DIR", help="their measured partners, matched by name" + alone)
     add("--pairs", type=_path, metavar="DIR", help="both in one folder, such as a_real.png and a_mean.png")
     add("--suffixes", nargs=2, metavar=("MEASURED", "CLEAN"), help="name endings, if not the usual ones")
+    add("--no-match", dest="match", action="store_false", help="never correct a pair's gain and offset")
     parser.add_argument("--grey", action="store_true", help="turn colour images grey")
     parser.add_argument(
         "--seed", type=_COUNT, default=0, metavar="N", help="of noise and patches (default: 0)"
     )
     parser.set_defaults(blur=None)
+
+
+def _add_files(parser: argparse.ArgumentParser, *, spacing: bool = False) -> None:
+    add = parser.add_argument_group(
+        "reading files", "By default, from their metadata and their values."
+    ).add_argument
+    add("--white", type=_POSITIVE_AMOUNT, metavar="LEVEL", help="the value of full brightness, such as 4095")
+    add("--axes", help="a stack's axes, such as ZYX, TYX or ZCYX")
+    if spacing:
+        add(
+            "--spacing",
+            type=_POSITIVE_AMOUNT,
+            nargs=3,
+            metavar=("Z", "Y", "X"),
+            help="a voxel's sides, in any unit",
+        )
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", type=_path, nargs="+", metavar="input", help="an image, a stack, or a folder of them")
+    add("--out", type=_path, required=True, metavar="DIR", help="results keep their names here")
+    add("--overwrite", action="store_true", help="replace earlier results (never an input)")
+
+
+def _add_psf(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--psf", type=_path, metavar="FILE", help="the known blur: an image, a stack or a table"
+    )
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
@@ -90,16 +119,21 @@ def _add_learn(parser: argparse.ArgumentParser, task: str) -> None:
     add(
         "--regularizer",
         choices=("tv", "isotropic-tv", *filters),
-        default="tv",
-        help="default: tv" + ("; filters restore better, and take minutes to learn" if filters else ""),
+        help="default: tv"
+        + ("; filters restore better than tv, and take minutes to learn" if filters else ""),
     )
     if task == "deblur":
-        default = f"that of the simulated blur, or {DEFAULT_KERNEL_SIZE}"
         add(
-            "--kernel-size", type=_POSITIVE_COUNT, metavar="N", help=f"the kernel's side (default: {default})"
+            "--kernel-size",
+            type=_POSITIVE_COUNT,
+            metavar="N",
+            help="the kernel's side (default: from the data)",
         )
-    parser.set_defaults(kernel_size=None)
-    _add_data(parser, str(DEFAULT_NOISE[task]), DEFAULT_BLUR if task == "deblur" else None)
+        _add_psf(parser)
+    parser.set_defaults(kernel_size=None, psf=None)
+    alone = ""
+    _add_data(parser, str(DEFAULT_NOISE[task]), DEFAULT_BLUR if task == "deblur" else None, alone)
+    _add_files(parser, spacing=True)
     _add_device(parser)
     add = parser.add_argument_group("training").add_argument
     add("--hold-out", type=_COUNT, metavar="N", help="images kept for scoring (default: 1 in 5, at most 8)")
@@ -110,7 +144,7 @@ def _add_learn(parser: argparse.ArgumentParser, task: str) -> None:
         help="train on centres; 0 is whole (default: by the data's size)",
     )
     add("--max-steps", type=_POSITIVE_COUNT, metavar="N", help="stop after N steps, converged or not")
-    add("--max-seconds", type=_POSITIVE_AMOUNT, metavar="S", help="stop after S seconds of training")
+    add("--max-seconds", type=_POSITIVE_AMOUNT, metavar="S", help="end the whole command in about S seconds")
     add("--compile", action=argparse.BooleanOptionalAction, help="compile the step (default: where it pays)")
     group = parser.add_argument_group("checkpoints", "One is also written on Ctrl-C and SIGTERM.")
     add = group.add_argument
@@ -123,7 +157,7 @@ def _add_learn(parser: argparse.ArgumentParser, task: str) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="torchbilevel",
-        description="Learn how to restore images from examples, and restore new ones.",
+        description="Restore images and stacks, with settings that are learned from them or from examples.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -138,19 +172,17 @@ def _parser() -> argparse.ArgumentParser:
     _add_learn(command(tasks, "denoise", "learn a TV weight, or filters, that remove noise"), "denoise")
     _add_learn(command(tasks, "deblur", "learn a blur kernel and a TV weight"), "deblur")
 
-    apply = command(commands, "apply", "restore files, keeping their size, channels, alpha and bit depth")
+    apply = command(commands, "apply", "restore files with a learned model")
     _add_run(apply)
-    apply.add_argument("inputs", type=_path, nargs="+", metavar="input", help="an image, or a folder of them")
-    apply.add_argument(
-        "--out", type=_path, required=True, metavar="DIR", help="results keep their names here"
-    )
-    apply.add_argument("--overwrite", action="store_true", help="replace earlier results (never an input)")
+    _add_inputs(apply)
+    _add_files(apply)
     _add_device(apply)
 
     evaluate = command(commands, "evaluate", "print PSNR and SSIM before and after restoring")
     _add_run(evaluate)
     evaluate.add_argument("--json", action="store_true", help="print JSON in place of the table")
     _add_data(evaluate, "as in training", "as in training")
+    _add_files(evaluate)
     _add_device(evaluate)
     return parser
 
@@ -166,10 +198,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         options.clean = options.measured = options.pairs
     if (options.clean is None) != (options.measured is None):
         parser.error("--clean and --measured go together; for clean images alone, use --images")
-    if options.clean and any(x is not None for x in (options.images, options.noise, options.blur)):
+    if options.measured and any(x is not None for x in (options.images, options.noise, options.blur)):
         parser.error("--images, --noise and --blur simulate measurements, and do not go with real pairs")
     if options.suffixes and not options.clean:
         parser.error("--suffixes needs --pairs, or --clean and --measured")
     if options.images == "":
         parser.error("argument --images: the path is empty")
+    if options.command == "learn":
+        _check_learn(parser, options)
     return options
+
+
+def _check_learn(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+    if options.psf and (options.kernel_size or options.blur):
+        parser.error("--psf is the known kernel, and does not go with --kernel-size or --blur")
+    options.regularizer = options.regularizer or "tv"

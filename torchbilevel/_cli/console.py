@@ -1,7 +1,13 @@
-"""Results go to stdout and everything else to stderr. Of several processes, only the first prints."""
+"""Results go to stdout and everything else to stderr. Of several processes, only the first prints as a rule."""
 
 import os
 import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_OWN_WORK = ContextVar("own work", default=False)
 
 
 def under_torchrun() -> bool:
@@ -12,14 +18,48 @@ def is_leader() -> bool:
     return not under_torchrun() or os.environ["RANK"] == "0"
 
 
-def say(text: str) -> None:
-    if is_leader():
+@contextmanager
+def own_work() -> Iterator[None]:
+    """While each process has files of its own, each speaks of them."""
+    token = _OWN_WORK.set(True)
+    try:
+        yield
+    finally:
+        _OWN_WORK.reset(token)
+
+
+def _print(text: str, stream: Any) -> None:
+    if is_leader() or _OWN_WORK.get():
         # A file's name may hold what the terminal's encoding cannot.
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        encoding = stream.encoding or "utf-8"
+        print(
+            text.encode(encoding, "backslashreplace").decode(encoding) + "\n", end="", file=stream, flush=True
+        )
+
+
+def say(text: str) -> None:
+    _print(text, sys.stdout)
+
+
+def inform(text: str) -> None:
+    """How the input was understood."""
+    _print(text, sys.stderr)
 
 
 def complain(text: str) -> None:
     """Always one line."""
-    if is_leader():
-        print("torchbilevel:", " ".join(text.splitlines()), file=sys.stderr, flush=True)
+    _print("torchbilevel: " + " ".join(text.splitlines()), sys.stderr)
+
+
+def progress(items: Iterable[Any] | None = None, **options: Any) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(items, dynamic_ncols=True, leave=False, disable=not is_leader(), **options)
+
+
+def dimensions(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

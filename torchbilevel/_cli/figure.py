@@ -1,7 +1,8 @@
-"""The figure of a run: one scored image above, and the fit below."""
+"""The figures that the commands draw."""
 
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbilevel._cli.job import Job
@@ -23,21 +24,35 @@ def _detail(clean: Tensor) -> tuple[slice, slice]:
     return slice(top // 4, top // 4 + _DETAIL), slice(left // 2, left // 2 + _DETAIL)
 
 
+def _middle_plane(x: Tensor, flat_axes: int) -> Tensor:
+    return x if x.ndim == flat_axes else x.select(-3, x.shape[-3] // 2)
+
+
+def _save(path: Path, figure: Figure) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=_DPI)
+
+
 def write_figure(
     path: Path, job: Job, result: Result, example: Example, restored: Tensor, title: str
 ) -> None:
+    """One scored image above, and the fit below."""
     figure = _drawing.new_figure(3, 2)
     rows = figure.add_gridspec(2, 1, height_ratios=(4, 3))
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     images = {"clean": example.clean, "measured": example.measured, "restored": restored}
+    images = {name: _middle_plane(image, 3) for name, image in images.items()}
     _drawing.draw_comparison(above.subplots(1, 3), images, _detail(example.clean))
     figure.suptitle(title, parse_math=False)
 
     bank = getattr(job.model, "regularizer", None)
-    simulated = job.simulation and job.simulation.kernel
+    simulated = job.pairs.simulation and job.pairs.simulation.kernel
     kernels = {} if simulated is None else {"simulated kernel": simulated}
-    if isinstance(job.model, Deconvolution):
+    if job.psf:
+        kernels = {"given kernel": job.psf.kernel}
+    elif isinstance(job.model, Deconvolution):
         kernels["learned kernel"] = job.model.kernel().detach().cpu()
+    kernels = {name: _middle_plane(kernel, 2) for name, kernel in kernels.items()}
     axes = list(below.subplots(1, 4 if len(kernels) > 1 else 3))
     _drawing.draw_loss(axes.pop(0), result.history, "step")
     if isinstance(bank, FilterBank):
@@ -49,5 +64,4 @@ def write_figure(
             _drawing.draw_residuals(axes[0], result.history, "step")
         for ax, (name, kernel) in zip(axes, kernels.items(), strict=False):
             _drawing.draw_kernel(ax, kernel, name, list(kernels.values()))
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=_DPI)
+    _save(path, figure)

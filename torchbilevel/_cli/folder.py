@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from torchbilevel import __version__
-from torchbilevel._api import load
 from torchbilevel._cli.scores import to_json
 from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel._io.atomic import atomic_write
 from torchbilevel._io.storage import check_version
-from torchbilevel._models.base import InnerProblem
 
 FORMAT_VERSION = 1
 
@@ -77,7 +75,8 @@ class RunFolder:
         if resume and self.checkpoint.exists() and self.settings.exists():
             stored = read_document(self.settings, "settings")
             for name, value in settings.items():
-                if stored.get(name) != value:
+                # Release 0.1 stored fewer settings.
+                if stored.get(name, value) != value:
                     raise InputError(
                         f"{self.path} holds a run with different {name.replace('_', ' ')} settings; "
                         "resume with the options that started it, or use --overwrite"
@@ -93,16 +92,3 @@ class RunFolder:
         # What a killed process was halfway through writing.
         for leftover in self.path.glob(f".{self.checkpoint.name}.*.tmp"):
             leftover.unlink()
-
-
-def open_model(run: Path) -> InnerProblem:
-    path = run
-    if run.is_dir():
-        folder = RunFolder(run)
-        if not (path := folder.model).exists():
-            advice = "finish it with learn --resume" if folder.checkpoint.exists() else "learn writes one"
-            raise InputError(f"{run} holds no {path.name}; {advice}")
-    model = load(path)
-    if not isinstance(model, InnerProblem):
-        raise InputError(f"{path} holds a {type(model).__name__}, which is only a part of a model")
-    return model

@@ -1,18 +1,21 @@
 """``torchbilevel learn``."""
 
+import math
+import time
 import warnings
 from argparse import Namespace
 from typing import Any
 
 import torch
-from tqdm import tqdm
+from torch import Tensor
 
-from torchbilevel._cli.console import complain, is_leader, say
+from torchbilevel._cli.console import complain, counted, is_leader, progress, say
+from torchbilevel._cli.deadline import Deadline
 from torchbilevel._cli.folder import RunFolder, write_document
-from torchbilevel._cli.group import joined, leader_first, open_device
-from torchbilevel._cli.job import Job
-from torchbilevel._cli.restorer import Restorer
+from torchbilevel._cli.group import from_leader, joined, leader_first, open_device
+from torchbilevel._cli.job import Job, centre
 from torchbilevel._cli.scores import score, summary, table
+from torchbilevel._cli.sources import Example
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.result import Result
 from torchbilevel._io.saving import save
@@ -20,19 +23,23 @@ from torchbilevel._training.fit import fit
 
 # A kernel's fine detail is poorly determined and settles slowly; fit's own limit would take many minutes.
 _DEBLUR_STEPS = 2000
+# Against a deadline, a crop of this side is always scored. It shows how much more there is time for.
+_PROBE = 96
+# The figure and the files need the rest of the time.
+_SCORING_SHARE = 0.6
 
 
 def run(options: Namespace) -> None:
     folder, device = RunFolder(options.out), open_device(options.device)
     try:
-        with joined(device):
+        with joined(device, training=True):
             job = leader_first(lambda: _prepare(options, folder, device))
             if job is None:
                 say(f"{folder.path} holds a finished run, so there is nothing to resume.")
                 return
             result = _fit(options, folder, job, device)
         if is_leader():
-            _conclude(options, folder, job, result, device)
+            _conclude(options, folder, job, result)
     except (KeyboardInterrupt, SystemExit) as stop:
         if folder.checkpoint.exists():
             stop.add_note(f"to continue from {folder.checkpoint}, run the command again with --resume")
@@ -52,12 +59,14 @@ def _prepare(options: Namespace, folder: RunFolder, device: torch.device) -> Job
     return job
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
 def _fit(options: Namespace, folder: RunFolder, job: Job, device: torch.device) -> Result:
-    what = _count(len(job.names), {1: "grey image", 3: "colour image"}.get(job.channels, "image"))
+    job.announce(options)
+    noun = (
+        "volume"
+        if job.pairs.volumes
+        else {1: "grey image", 3: "colour image"}.get(job.pairs.channels, "image")
+    )
+    what = counted(len(job.names), noun)
     cropped = f", cut to their central {job.crop}×{job.crop} (see --crop)" if job.crop else ""
     resumes = options.resume and folder.checkpoint.exists()
     say(f"{'Resuming' if resumes else 'Training'} on {what}{cropped}.")
@@ -69,7 +78,7 @@ def _fit(options: Namespace, folder: RunFolder, job: Job, device: torch.device) 
             job.model,
             job.data,
             max_steps=options.max_steps or default_steps,
-            max_seconds=options.max_seconds,
+            max_seconds=from_leader(Deadline(options).for_training),
             patch_size=job.patch_size,
             progress=True,
             compile=options.compile,
@@ -82,7 +91,7 @@ def _fit(options: Namespace, folder: RunFolder, job: Job, device: torch.device) 
 
 
 def _verdict(result: Result) -> str:
-    steps = _count(result.steps, "step")
+    steps = counted(result.steps, "step")
     if result.status == "scheduled":
         return f"Trained for {steps} on a stream of patches, which has no optimum to verify"
     if result.converged:
@@ -90,7 +99,26 @@ def _verdict(result: Result) -> str:
     return f"NOT CONVERGED: {'' if result.status == 'stalled' else 'ran '}{result.status} after {steps}"
 
 
-def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result, device: torch.device) -> None:
+def _restore_scored(job: Job, deadline: Deadline) -> tuple[list[Example], list[Tensor], int | None]:
+    """The examples that there is time for, their restorations, and the side to which they were cut."""
+    examples, crop, done = job.scored, job.scored_crop, []
+    if deadline.left() < math.inf:
+        least, start = max(_PROBE, 2 * job.kernel_size), time.monotonic()
+        probe = centre(examples[0], least)
+        done = [job.restorer.image(probe.measured)]
+        affordable = _SCORING_SHARE * max(0, deadline.left()) / (time.monotonic() - start)
+        side = max(least, int(least * math.sqrt(affordable / len(examples))))
+        if any(max(example.clean.shape[-2:]) > side for example in examples):
+            examples, crop = [centre(example, side) for example in examples], side
+        done = done if examples[0].clean.shape == probe.clean.shape else []
+    with progress(examples[len(done) :], desc="scoring", unit="image") as bar:
+        for example in bar:
+            if not done or deadline.left() > 0:
+                done.append(job.restorer.image(example.measured))
+    return examples[: len(done)], done, crop
+
+
+def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result) -> None:
     # The model goes first, so that nothing which follows can cost it; and no report may describe another.
     folder.report.unlink(missing_ok=True)
     folder.figure.unlink(missing_ok=True)
@@ -99,13 +127,13 @@ def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result, d
     weight = owner.weight.item()
     say(f"{_verdict(result)}.\nLearned weight: {weight:.6g}")
 
-    restorer = Restorer(job.model, device)
-    with tqdm(job.scored, "scoring", unit="image", leave=False) as bar:
-        restored = [restorer.image(example.measured) for example in bar]
-    scores = summary(list(map(score, job.scored, restored)))
-    cropped = f" (central {job.scored_crop}×{job.scored_crop})" if job.scored_crop else ""
+    scored, restored, crop = _restore_scored(job, deadline := Deadline(options))
+    scores = summary(list(map(score, scored, restored)))
+    cropped = f" (central {crop}×{crop})" if crop else ""
+    if (len(scored), crop) != (len(job.scored), job.scored_crop):
+        cropped += ", as far as --max-seconds allowed"
     if job.held_out:
-        say(f"\nOn {_count(len(job.scored), 'image')} held out from training{cropped}:")
+        say(f"\nOn {counted(len(scored), 'image')} held out from training{cropped}:")
     else:
         reason = "there is only one image" if len(job.names) == 1 else "--hold-out is 0"
         say(f"\nNothing is held out, as {reason}. These are training figures{cropped}:")
@@ -115,19 +143,21 @@ def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result, d
     from torchbilevel._cli.figure import write_figure
 
     role = "held out" if job.held_out else "a training image"
-    title = f"{job.scored[0].name} ({role}), weight {weight:.4g}. {_verdict(result).split(',')[0]}"
-    write_figure(folder.figure, job, result, job.scored[0], restored[0], title)
+    title = f"{scored[0].name} ({role}), weight {weight:.4g}. {_verdict(result).split(',')[0]}"
+    write_figure(folder.figure, job, result, scored[0], restored[0], title)
     outcome = {
         "status": result.status,
         "converged": result.converged,
         "steps": result.steps,
         "seconds": result.history[-1].seconds,
         "weight": weight,
-        "scores": {"held_out": bool(job.held_out), "crop": job.scored_crop, **scores},
+        "scores": {"held_out": bool(job.held_out), "crop": crop, **scores},
     }
     write_document(folder.report, "report", job.settings(options) | outcome)
     say(f"\nWrote {folder.model}, {folder.figure.name} and {folder.report.name}.")
 
+    if overrun := deadline.overrun():
+        complain(overrun)
     if scores["mean"]["psnr_after"] < scores["mean"]["psnr_before"] - 0.01:
         complain("warning: the restored images are further from the clean ones than the measured images are")
     if result.converged or result.status == "scheduled":

@@ -1,34 +1,38 @@
-"""A model at work on whole images, whatever their size and channels."""
+"""A model at work on images and volumes, whatever their size and channels."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError
-from torchbilevel._io.raster import Raster
 from torchbilevel._models.base import InnerProblem
-from torchbilevel._models.filters import FilterBank
 from torchbilevel._models.problem import poser
+from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._steps.solver import Solver
-from torchbilevel._training.tiling import margin_for, restore_in_tiles, spans
+from torchbilevel._training.tiling import Tile, margin_for, restore_in_tiles, tiles
 
 # Rounding to 8 bits hides what a tighter solve would add, and it would take more than twice as long.
 _EIGHT_BIT_TOLERANCE = 1e-4
 
 
-def as_raster(image: Tensor) -> Raster:
-    return Raster(image.movedim(0, -1).numpy())
-
-
 class Restorer:
-    def __init__(self, model: InnerProblem, device: torch.device) -> None:
-        self.model, self.device = model.to(device, torch.float32), device
+    """`white` is full brightness in the model's units. Without `volumes`, a volume is restored plane by plane."""
+
+    def __init__(self, model: InnerProblem, device: torch.device, white: float | None, volumes: bool) -> None:
+        self.model, self.device, self.white = model.to(device, torch.float32), device, white
         self.margin = margin_for(model)
-        self._channels = next((m.channels for m in model.modules() if isinstance(m, FilterBank)), None)
+        parts = (part for part in model.modules() if isinstance(part, Regularizer))
+        self._channels: Any = next((part.channels for part in parts if hasattr(part, "channels")), None)
+        self.volumes = volumes and self._channels is None
         # One for all tiles and images, so that it compiles its step once that pays.
         self._solver = Solver(poser(model))
+
+    def cover(self, size: Sequence[int]) -> list[Tile]:
+        """The tiles of a (D, H, W), or those of each of its planes."""
+        return tiles(size if self.volumes and size[0] > 1 else size[1:], self.margin)
 
     def _batch(self, tile: Tensor) -> Tensor:
         """Grey filters take each channel as an image, and colour filters take grey as three equal channels."""
@@ -37,36 +41,30 @@ class Restorer:
             return tile[:, None]
         return (tile.repeat(self._channels, 1, 1) if self._channels and len(tile) == 1 else tile)[None]
 
-    def _tiles(self, raster: Raster) -> tuple[list[slice], list[slice]]:
-        return spans(raster.shape[1], self.margin), spans(raster.shape[2], self.margin)
-
     @torch.no_grad()
-    def check(self, name: object, raster: Raster) -> int:
-        """Raise if the model cannot restore this image; otherwise return the number of its tiles."""
-        rows, columns = self._tiles(raster)
-        z = self._batch(raster.tensor(rows[0], columns[0]))
+    def check(self, name: object, shape: Sequence[int]) -> None:
+        """Raise if the model cannot restore a (T, C, D, H, W)."""
+        times, channels, depth = shape[:3]
+        cover = self.cover(shape[2:])
+        z = self._batch(torch.zeros(channels, *(part.stop - part.start for part in cover[0].read)))
         try:
             self.model.check_measurement(z)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if self.model.output(self.model.initial(z), z).shape != z.shape:
             raise InputError(f"{name}: this model changes an image's size; call it from Python")
-        self._solver.expect(Batch(z), len(rows) * len(columns))
-        return len(rows) * len(columns)
+        self._solver.expect(Batch(z), len(cover) * times * (1 if z.ndim == 5 else depth))
 
     @torch.no_grad()
-    def __call__(self, raster: Raster, after_tile: Callable[[], object] = lambda: None) -> Raster:
-        restored = raster.blank()
-        self._solver.tolerance = _EIGHT_BIT_TOLERANCE if raster.pixels.itemsize == 1 else None
-
-        def restore(rows: slice, columns: slice) -> Tensor:
-            tile = raster.tensor(rows, columns)
-            planes = self._solver(Batch(self._batch(tile))).flatten(0, 1).cpu()
-            after_tile()
-            return planes if len(planes) == len(tile) else planes.mean(0, keepdim=True)
-
-        restore_in_tiles(restore, restored.store, *self._tiles(raster))
-        return restored
+    def __call__(self, tile: Tensor, *, eight_bits: bool = False) -> Tensor:
+        """A (C, H, W) or (C, D, H, W) in the model's units."""
+        self._solver.tolerance = _EIGHT_BIT_TOLERANCE if eight_bits else None
+        planes = self._solver(Batch(self._batch(tile))).flatten(0, 1).cpu()
+        return planes if len(planes) == len(tile) else planes.mean(0, keepdim=True)
 
     def image(self, measured: Tensor) -> Tensor:
-        return self(as_raster(measured)).tensor()
+        """A whole (C, H, W) or (C, D, H, W) in which white is 1."""
+        planewise = measured.ndim == 4 and not self.volumes
+        batch = (measured.transpose(0, 1) if planewise else measured[None]) * (self.white or 1)
+        restored = restore_in_tiles(lambda tile: self(tile[0])[None], batch, self.margin) / (self.white or 1)
+        return restored.transpose(0, 1) if planewise else restored[0]

@@ -15,7 +15,9 @@ _COLUMNS = {"psnr_before": ".2f", "psnr_after": ".2f", "ssim_before": ".4f", "ss
 
 
 def score(example: Example, restored: Tensor) -> dict[str, Any]:
-    values = (metric(x, example.clean) for metric in (psnr, ssim) for x in (example.measured, restored))
+    """The SSIM of a volume is the mean of its planes'."""
+    clean, *images = (x.flatten(0, -3) for x in (example.clean, example.measured, restored))
+    values = (metric(x, clean) for metric in (psnr, ssim) for x in images)
     return {"name": example.name, **dict(zip(_COLUMNS, values, strict=True))}
 
 

@@ -32,7 +32,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{target.name[:32]}.{secrets.token_hex(6)}.tmp")
     try:
         # Unlike tempfile's functions, which make private files, open() follows the umask.
-        with open(temporary, "xb") as file:
+        with open(temporary, "x+b") as file:
             with suppress(OSError):  # There is no old file, or the file system has no permissions.
                 temporary.chmod(target.stat().st_mode & 0o777)
             yield file

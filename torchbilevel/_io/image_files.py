@@ -1,195 +1,184 @@
-"""Read and write image files: the choice of format, and the checks that all formats share."""
+"""Images and stacks as tensors, read and written whole."""
 
-import io
+import math
 import os
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, BinaryIO, cast
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
-from PIL.BmpImagePlugin import BmpImageFile
-from PIL.Image import DecompressionBombError
-from PIL.JpegImagePlugin import JpegImageFile
-from PIL.WebPImagePlugin import WebPImageFile
+import torch
 from torch import Tensor
 
 from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel._core.images import UNIT_SCALE_LIMIT
-from torchbilevel._io.atomic import atomic_write
-from torchbilevel._io.formats import bmp, npy, pillow, png
-from torchbilevel._io.raster import Raster, bands
+from torchbilevel._io.files import StrPath, adapted, format_for, open_stack, write_planes
+from torchbilevel._io.raster import Raster, Scale
+from torchbilevel._io.stack import Layout, Stack
 
-StrPath = str | os.PathLike[str]
-
-
-@dataclass(frozen=True)
-class _Format:
-    name: str
-    types: tuple[str, ...]  # the last is the default for writing
-    alpha: bool = True
-    any_channels: bool = False
-    longest_side: int = 2**31 - 1
-
-
-_ARRAY_TYPES = ("bool", "int8", "int16", "uint8", "uint16", "float16", "float64", "float32")
-_JPEG = _Format("JPEG", ("uint8",), alpha=False, longest_side=65500)
-_TIFF = _Format("TIFF", _ARRAY_TYPES, any_channels=True)
-FORMATS = {
-    ".png": _Format("PNG", ("bool", "uint8", "uint16")),
-    ".jpg": _JPEG,
-    ".jpeg": _JPEG,
-    ".tif": _TIFF,
-    ".tiff": _TIFF,
-    ".bmp": _Format("BMP", ("bool", "uint8")),
-    ".webp": _Format("WEBP", ("uint8",), longest_side=16383),
-    ".npy": _Format("NPY", _ARRAY_TYPES, alpha=False, any_channels=True),
-}
 _TYPE_OF_BITS = {1: "bool", 8: "uint8", 16: "uint16", 32: "float32"}
-
-
-class _CheckedWriter(io.RawIOBase):
-    """A file without a descriptor, so that every byte goes through Python's `write`.
-
-    Given a descriptor, Pillow and NumPy write to it from C, and miss a disk that fills in the last block.
-    """
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-
-    def write(self, data: Any) -> int:
-        return self._file.write(data)
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._file.seek(offset, whence)
 
 
 def read_image(path: StrPath) -> Tensor:
     """Read a PNG, JPEG, TIFF, BMP, WebP or .npy file as a float32 (C, H, W) tensor.
 
-    Integer samples are scaled to [0, 1] and floats are kept as they are. Palette and CMYK images become
-    RGB, alpha is dropped and the EXIF orientation is applied. A file that is damaged, has several pages,
-    holds NaN or Inf, or is past 500 megapixels raises `FileFormatError`.
+    8-bit and 16-bit samples are scaled to [0, 1]; 32-bit counts and floats are kept as they are. Palette and CMYK
+    images become RGB, alpha is dropped and the EXIF orientation is applied. A file that is damaged, holds a
+    stack, holds NaN or Inf, or is past 500 megapixels raises `FileFormatError`.
+
+    Args:
+        path: the file. Its content decides the format.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_image(f"{folder}/white.png", torch.ones(4, 6))
+    ...     read_image(f"{folder}/white.png").shape
+    torch.Size([1, 4, 6])
     """
-    return read_raster(path).tensor()
+    stack = open_image(path)
+    return stack.scale.values(samples_of(path, stack)[0, :, 0])
+
+
+def open_image(path: StrPath) -> Stack:
+    """A file that holds one image, of any number of channels."""
+    stack = open_stack(path, volumes=False)
+    times, channels, depth, _, _ = stack.shape
+    if times * depth > 1:
+        raise FileFormatError(
+            f"{path}: it is not one image but a stack of {times * depth} pages, with axes {stack.layout.axes} "
+            f"and {channels} channel{'s' * (channels > 1)}; use read_stack"
+        )
+    return stack
+
+
+def read_stack(path: StrPath, *, axes: str | None = None) -> Tensor:
+    """Read a multi-page, ImageJ or OME TIFF, a NIfTI file or any image as a float32 (T, C, D, H, W) tensor.
+
+    Time points lie along the first axis, and (D, H, W) is the file's (z, y, x). Samples are scaled as
+    `read_image` scales them, except that NIfTI files keep their own units.
+
+    Args:
+        path: the file. Its content decides the format.
+        axes: the meaning of the axes of the file's array, such as "TYX" or "ZCYX", in place of its metadata.
+            Pages that the metadata says nothing about are taken as depths.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_stack(f"{folder}/cells.tif", torch.rand(1, 2, 5, 8, 8))
+    ...     read_stack(f"{folder}/cells.tif").shape
+    torch.Size([1, 2, 5, 8, 8])
+    """
+    stack = open_stack(path, axes)
+    _check_fits(path, stack)
+    values = torch.empty(stack.shape, dtype=torch.float32, device="cpu")
+    for place, plane in stack.planes():
+        values[place] = stack.scale.values(plane)
+    return values
+
+
+def samples_of(path: StrPath, stack: Stack) -> np.ndarray:
+    """(T, C, D, H, W), in the file's own sample type."""
+    _check_fits(path, stack)
+    samples = np.empty(stack.shape, stack.dtype)
+    for place, plane in stack.planes():
+        samples[place] = plane
+    return samples
+
+
+def _check_fits(path: StrPath, stack: Stack) -> None:
+    memory, needed = math.inf, 4 * math.prod(stack.shape)
+    with suppress(AttributeError, ValueError):  # Not every system says.
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > memory > 0:
+        raise FileFormatError(
+            f"{path}: a stack of shape {stack.shape} needs {needed / 1e9:.0f} GB, more than this machine has; "
+            "the command line restores it tile by tile"
+        )
 
 
 def write_image(path: StrPath, image: Tensor, *, bits: int | None = None) -> None:
-    """Write a float (C, H, W) or (H, W) tensor, atomically, in the format that the extension names.
+    """Write a float (C, H, W) or (H, W) tensor, atomically.
 
-    `bits` is 1, 8 or 16 for integer samples, which clip to [0, 1], or 32 for floats. The default is the
-    most that the format holds: 32 for TIFF and .npy, 16 for PNG, and 8 for the others.
+    Args:
+        path: the file. Its extension decides the format.
+        bits: 1, 8 or 16 for integer samples, which clip to [0, 1], or 32 for floats. The default is the most that
+            the format holds: 32 for TIFF and .npy, 16 for PNG, and 8 for the others.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_image(f"{folder}/ramp.png", torch.tensor([[-1.0, 0.2, 1.0]]), bits=8)
+    ...     read_image(f"{folder}/ramp.png")
+    tensor([[[0.0000, 0.2000, 1.0000]]])
     """
-    if not isinstance(image, Tensor) or not image.is_floating_point():
-        found = image.dtype if isinstance(image, Tensor) else type(image).__name__
-        raise InputError(f"the image must be a floating-point tensor, not {found}")
-    planes = image.detach()
+    planes = _floats(image)
     if planes.ndim == 4 and len(planes) == 1:
         planes = planes[0]
     elif planes.ndim == 2:
         planes = planes[None]
     if planes.ndim != 3 or planes.numel() == 0:
         raise InputError(f"expected one image, (C, H, W) or (H, W), not shape {tuple(image.shape)}")
-    channels, height, width = planes.shape
-    if channels > 4 >= width:
+    if planes.shape[0] > 4 >= planes.shape[2]:
         raise InputError(f"shape {tuple(image.shape)} looks channels-last; use image.permute(2, 0, 1)")
     if bits is not None and bits not in _TYPE_OF_BITS:
         raise InputError(f"bits must be 1, 8, 16 or 32, not {bits!r}")
-    dtype = np.dtype(_format(path).types[-1] if bits is None else _TYPE_OF_BITS[bits])
-    raster = Raster(np.empty((height, width, channels), dtype), axes="HW" if image.ndim == 2 else "CHW")
-    check_format(path, raster)
-    raster.store(planes)
-    if dtype.kind != "f" and (mean := float(planes.mean())) > UNIT_SCALE_LIMIT:
+    values = planes[None, :, None]
+    like = _new(path, values, None if bits is None else _TYPE_OF_BITS[bits])
+    if like.format == "NPY" and image.ndim == 2:
+        like = replace(like, layout=Layout("YX", tuple(image.shape)))
+    _write(path, values, like)
+
+
+def write_stack(
+    path: StrPath, stack: Tensor, *, like: StrPath | None = None, axes: str | None = None
+) -> None:
+    """Write a float (T, C, D, H, W) or (D, H, W) tensor, atomically. It undoes `read_stack`.
+
+    Args:
+        path: the file. Its extension decides the format: ".tif" (ImageJ), ".ome.tif", ".nii", ".nii.gz" or ".npy".
+        like: a file whose sample type and voxel size the new one takes. Integers are rounded and clipped. With the
+            same format and shape, it also takes its layout and its metadata. Without it, floats are written.
+        axes: those with which `like` was read, if any.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_stack(original := f"{folder}/head.nii.gz", torch.ones(1, 1, 5, 8, 8))
+    ...     write_stack(f"{folder}/half.nii.gz", read_stack(original) / 2, like=original)
+    ...     read_stack(f"{folder}/half.nii.gz").mean()
+    tensor(0.5000)
+    """
+    values = _floats(stack)
+    values = values[None, None] if values.ndim == 3 else values
+    if values.ndim != 5 or values.numel() == 0:
+        raise InputError(f"expected a stack, (T, C, D, H, W) or (D, H, W), not shape {tuple(stack.shape)}")
+    if like is None:
+        _write(path, values, _new(path, values, None))
+        return
+    original = open_stack(like, axes)
+    if original.scale != Scale() and original.own_scale and format_for(path).name != original.format:
+        # Only NIfTI can say how its integers are scaled.
+        original = replace(original, first=Raster(original.first.pixels.astype(np.float32)), own_scale=None)
+    _write(path, values, adapted(path, original, tuple(values.shape)))
+
+
+def _floats(image: Tensor) -> Tensor:
+    if not isinstance(image, Tensor) or not image.is_floating_point():
+        found = image.dtype if isinstance(image, Tensor) else type(image).__name__
+        raise InputError(f"the image must be a floating-point tensor, not {found}")
+    return image.detach()
+
+
+def _new(path: StrPath, values: Tensor, dtype: str | None) -> Stack:
+    pixel = Raster(np.zeros((1, 1, 1), dtype or format_for(path).types[-1]))
+    return adapted(path, Stack("", Layout("YX", (1, 1)), pixel), tuple(values.shape))
+
+
+def _write(path: StrPath, values: Tensor, like: Stack) -> None:
+    unit_range = like.dtype.kind != "f" and like.dtype.itemsize <= 2 and like.own_scale is None
+    if unit_range and (mean := float(values.mean())) > UNIT_SCALE_LIMIT:
         raise InputError(
             f"{path}: the image's mean is {mean:.4g}, and integer samples clip to [0, 1]; "
             "rescale it, or write floats to .tif or .npy"
         )
-    write_raster(path, raster)
-
-
-def read_raster(path: StrPath) -> Raster:
-    """Read a file with its own sample type, alpha and profile. Its content decides the format."""
-    with open(path, "rb") as file:
-        try:
-            raster = _decode(file)
-        except FileFormatError as error:
-            raise FileFormatError(f"{path}: {error}") from None
-        except DecompressionBombError as error:  # Pillow applies its own limit to WebP and TIFF.
-            raise FileFormatError(f"{path}: too large for Pillow ({error})") from error
-        except MemoryError:
-            raise
-        except Exception as error:  # Decoders answer damage with a dozen unrelated exception types.
-            raise FileFormatError(f"{path}: the file is truncated or damaged ({error})") from error
-    if raster.pixels.dtype.kind == "f":
-        # Tested in float32, where a huge float64 turns into Inf.
-        with np.errstate(over="ignore"):
-            bad = sum(int((~raster.tensor(band).isfinite()).any(0).sum()) for band in bands(raster.pixels))
-        if bad:
-            raise FileFormatError(f"{path}: NaN or Inf in {bad} of its pixels")
-    return raster
-
-
-def write_raster(path: StrPath, raster: Raster) -> None:
-    """Write atomically in the format that the extension names, which must be able to hold the raster."""
-    check_format(path, raster)
-    name = _format(path).name
-    with atomic_write(path) as target:
-        file = cast(BinaryIO, _CheckedWriter(target))
-        if name == "NPY":
-            npy.write(file, raster)
-        elif name == "PNG":
-            png.write(file, raster)
-        elif name == "TIFF":
-            from torchbilevel._io.formats import tiff
-
-            tiff.write(file, raster)
-        elif name == "BMP":
-            bmp.write(file, raster)
-        else:
-            pillow.write(file, raster, name)
-
-
-def check_format(path: StrPath, raster: Raster) -> None:
-    """Refuse a file name whose format would lose the raster's depth, channels or alpha."""
-    format = _format(path)
-    channels, height, width = raster.shape
-    dtype = raster.pixels.dtype.name
-    if dtype not in format.types:
-        lost = f"{dtype} samples"
-    elif channels not in (1, 3) and not format.any_channels:
-        lost = f"{channels} channels"
-    elif dtype == "bool" and channels > 1 and format.name != "NPY":
-        lost = "1-bit colour"
-    elif raster.alpha is not None and not format.alpha:
-        lost = "alpha"
-    elif max(height, width) > format.longest_side:
-        lost = f"a side longer than {format.longest_side} pixels"
-    else:
-        return
-    raise InputError(f"{path}: {format.name} cannot hold {lost}")
-
-
-def _format(path: StrPath) -> _Format:
-    if (suffix := Path(path).suffix.lower()) not in FORMATS:
-        raise InputError(f"{path}: the extension must be one of {', '.join(FORMATS)}")
-    return FORMATS[suffix]
-
-
-def _decode(file: BinaryIO) -> Raster:
-    start = file.read(12)
-    file.seek(0)
-    if start.startswith(png.SIGNATURE):
-        return png.read(file)
-    if start.startswith(b"\x93NUMPY"):
-        return npy.read(file)
-    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        # Importing tifffile takes longer than reading a photograph.
-        from torchbilevel._io.formats import tiff
-
-        return tiff.read(file)
-    if start.startswith(b"\xff\xd8\xff"):
-        return pillow.read(file, JpegImageFile)
-    if start.startswith(b"BM"):
-        return pillow.read(file, BmpImageFile)
-    if start.startswith(b"RIFF") and start.endswith(b"WEBP"):
-        return pillow.read(file, WebPImageFile)
-    raise FileFormatError("not a PNG, JPEG, TIFF, BMP, WebP or .npy file" if start else "the file is empty")
+    precision = torch.float64 if values.dtype == torch.float64 else torch.float32
+    write_planes(
+        path, like, lambda *place: like.scale.samples(values[place].to("cpu", precision).numpy(), like.dtype)
+    )

@@ -1,8 +1,9 @@
-"""Restore an image of any size in overlapping tiles, so that the solver's memory is that of one tile."""
+"""Restore an image or a volume of any size in overlapping tiles, so that the solver's memory is that of one tile."""
 
 import math
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from itertools import pairwise, product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,18 +12,36 @@ from torchbilevel._models.variational import Deconvolution
 from torchbilevel._operators.blur import Blur
 from torchbilevel._operators.sampling import FourierSampling, Mask
 
-TILE = 512
-# A flat region takes its level from all its pixels, so no margin makes two tiles agree exactly. Most of the
-# difference lies within the margin, which is thrown away; the rest is faded over the blend.
-_MARGIN = 24
-_BLEND = 16
-# Deconvolution guesses the scene beyond a tile, and a wrong guess echoes inwards, a kernel's width at a time.
-_KERNEL_WIDTHS = 2
+Box = tuple[slice, ...]
 
 
-def margin_for(model: nn.Module) -> int | None:
-    """How much of a tile's edge to discard, or ``None`` if the model belongs to the whole frame."""
-    margin = _MARGIN
+class _Grid(NamedTuple):
+    """A flat region takes its level from all its pixels, so no margin makes two tiles agree exactly.
+
+    Most of the difference lies within the margin, which is thrown away; the rest is faded over the blend.
+    Deconvolution guesses the scene beyond a tile, and a wrong guess echoes inwards, a kernel's width at a time.
+    """
+
+    values: int  # in one channel of a tile
+    margin: int
+    blend: int
+    kernel_widths: float
+    overlaps: int  # a tile is at least so many overlaps long, however wide the kernel
+
+
+# A volume pays for its margins along three axes, and its flat regions, with more neighbours, are settled sooner.
+_GRIDS = {2: _Grid(512**2, 24, 16, 2, 3), 3: _Grid(144**3, 8, 8, 0.5, 2)}
+
+
+class Margin(NamedTuple):
+    """The widths of a model's blurs along z, y and x, from which the margins of its tiles follow."""
+
+    blur: tuple[int, ...] = (0, 0, 0)
+
+
+def margin_for(model: nn.Module) -> Margin | None:
+    """``None`` if the model belongs to the whole frame."""
+    blur = (0, 0, 0)
     for module in model.modules():
         weight = getattr(module, "weight", None)
         has_map = isinstance(weight, Tensor) and math.prod(weight.shape[-2:]) > 1
@@ -30,48 +49,79 @@ def margin_for(model: nn.Module) -> int | None:
         if has_map or wraps or isinstance(module, Mask | FourierSampling):
             return None
         if isinstance(module, Blur | Deconvolution):
-            margin += _KERNEL_WIDTHS * max(module.kernel().shape)
-    return margin
+            blur = tuple(map(sum, zip(blur, (0, *module.kernel().shape)[-3:], strict=True)))  # type: ignore[assignment]
+    return Margin(blur)
 
 
-def spans(length: int, margin: int | None, tile: int = TILE) -> list[slice]:
-    """Overlapping stretches that cover ``length``. They are equally long, so one compiled step serves all."""
-    if margin is None:
-        return [slice(0, length)]
-    overlap = 2 * margin + _BLEND
-    count = max(1, math.ceil((length - overlap) / (max(tile, 3 * overlap) - overlap)))
+class Span(NamedTuple):
+    """Along one axis: what a tile reads, the part of that which it contributes, and with what weights."""
+
+    read: slice
+    kept: slice
+    weights: Tensor
+
+
+def _spans(length: int, longest: int, margin: int, blend: int) -> list[Span]:
+    """They are equally long, so one compiled step serves all, and start on the even pixels of a coarser scale."""
+    overlap = 2 * margin + blend + 2
+    count = 1 if length <= longest else math.ceil((length - overlap) / (longest - 1 - overlap))
     size = math.ceil((length + (count - 1) * overlap) / count)
-    starts = (i * (length - size) // max(1, count - 1) for i in range(count))
-    return [slice(start, start + size) for start in starts]
+    size += (length - size) % 2
+    starts = [i * (length - size) // max(1, count - 1) // 2 * 2 for i in range(count)]
+    blends = [(a + size + b - blend) // 2 for a, b in pairwise(starts)]
+    fade, spans = (torch.arange(blend, dtype=torch.float64) + 0.5) / blend, []
+    for start, first, last in zip(starts, [0, *blends], [*(x + blend for x in blends), length], strict=True):
+        weights = fade.new_ones(last - first)
+        if first > 0:
+            weights[:blend] *= fade
+        if last < length:
+            weights[-blend:] *= 1 - fade
+        spans.append(Span(slice(start, start + size), slice(first, last), weights))
+    return spans
 
 
-def _shares(stretches: list[slice]) -> list[tuple[int, int]]:
-    """What each stretch contributes: from the start of one blend, mid-overlap, to the end of the next."""
-    blends = [(a.stop + b.start - _BLEND) // 2 for a, b in pairwise(stretches)]
-    return list(zip([0, *blends], [*(x + _BLEND for x in blends), stretches[-1].stop], strict=True))
+class Tile(NamedTuple):
+    spans: tuple[Span, ...]
+
+    @property
+    def read(self) -> Box:
+        return tuple(span.read for span in self.spans)
+
+    @property
+    def kept(self) -> Box:
+        return tuple(span.kept for span in self.spans)
+
+    def share(self, restored: Tensor) -> Tensor:
+        """What the restored tile adds to the result at ``kept``. All tiles' weights sum to 1 everywhere."""
+        for axis, (read, kept, weights) in enumerate(self.spans, -len(self.spans)):
+            part = restored.narrow(axis, kept.start - read.start, len(weights))
+            restored = part * weights.to(part.real.dtype).to(part.device).view(-1, *[1] * (-axis - 1))
+        return restored
+
+
+def tiles(size: Sequence[int], margin: Margin | None, values: int | None = None) -> list[Tile]:
+    """Cover an (H, W) or a (D, H, W), in tiles of about ``values`` pixels."""
+    grid = _GRIDS[len(size)]
+    if margin is None:
+        return [Tile(tuple(_spans(length, length, 0, grid.blend)[0] for length in size))]
+    spans, room = {}, float(values or grid.values)
+    for done, axis in enumerate(sorted(range(len(size)), key=size.__getitem__)):
+        discarded = grid.margin + math.ceil(grid.kernel_widths * margin.blur[axis - len(size)])
+        side = round(room ** (1 / (len(size) - done)))
+        longest = max(side, grid.overlaps * (2 * discarded + grid.blend))
+        spans[axis] = _spans(size[axis], longest, discarded, grid.blend)
+        # A shallow volume leaves room for wider tiles.
+        room /= min(size[axis], longest) if len(size) == 3 else side
+    return [Tile(each) for each in product(*(spans[axis] for axis in range(len(size))))]
 
 
 def restore_in_tiles(
-    restore: Callable[[slice, slice], Tensor],
-    store: Callable[[Tensor, slice], None],
-    rows: list[slice],
-    columns: list[slice],
-) -> None:
-    """``restore(rows, columns)`` gives a (C, h, w) tile; ``store(band, rows)`` takes finished rows, once each."""
-    above = None
-    for row, (top, bottom) in zip(rows, _shares(rows), strict=True):
-        for column, (left, right) in zip(columns, _shares(columns), strict=True):
-            tile = restore(row, column)
-            part = tile[:, top - row.start : bottom - row.start, left - column.start : right - column.start]
-            if left == 0:
-                band = part.new_empty(len(part), bottom - top, columns[-1].stop)
-                fade = (torch.arange(_BLEND).to(part) + 0.5) / _BLEND
-                band[..., :right] = part
-            else:
-                band[..., left : left + _BLEND].lerp_(part[..., :_BLEND], fade)
-                band[..., left + _BLEND : right] = part[..., _BLEND:]
-        if above is not None:
-            band[:, :_BLEND] = above.lerp(band[:, :_BLEND], fade[:, None])
-        if row is not rows[-1]:
-            band, above = band[:, :-_BLEND], band[:, -_BLEND:].clone()
-        store(band, slice(top, top + band.shape[1]))
+    restore: Callable[[Tensor], Tensor], batch: Tensor, margin: Margin | None, values: int | None = None
+) -> Tensor:
+    """``restore`` maps a (1, C, ...) tile of a (B, C, H, W) or (B, C, D, H, W) ``batch`` to one of its shape."""
+    if len(cover := tiles(batch.shape[2:], margin, values)) == 1:
+        return torch.cat([restore(image[None]) for image in batch])
+    result = torch.zeros_like(batch)
+    for (image, restored), tile in product(zip(batch, result, strict=True), cover):
+        restored[(..., *tile.kept)] += tile.share(restore(image[(None, ..., *tile.read)])[0]).to(result)
+    return result

@@ -4,15 +4,14 @@ Random numbers are drawn on the CPU, so that a seed means the same on every devi
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Generator, Tensor
-from torch.utils.data import Dataset
 
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.fourier import check_kernel, convolve
@@ -108,46 +107,13 @@ def _rotate(image: Tensor, degrees: float) -> Tensor:
     return F.grid_sample(planes, grid, padding_mode="reflection", align_corners=False).reshape(image.shape)
 
 
-class Degraded(Dataset[tuple[Tensor, Tensor]]):
-    """`(measured, clean)` pairs, made by applying `degradations` in order to a dataset of clean images.
-
-    Each item has its own random stream, which depends only on `seed` and its index: the noise is the same
-    in every epoch and every worker. `names` and `paths` are those of `dataset`.
-    """
-
-    def __init__(self, dataset: Any, *degradations: Degradation, seed: int = 0) -> None:
-        if not degradations or not all(map(callable, degradations)):
-            raise InputError("give one or more degradations, as in Degraded(images, GaussianNoise(0.1))")
-        if len(dataset) == 0:
-            raise InputError("the dataset is empty")
-        self.dataset = dataset
-        self.degradations = degradations
-        self.seed = seed
-        # A noise level or a kernel that does not suit the images is reported now, not from a worker.
-        self[0]
-
-    @property
-    def names(self) -> list[str]:
-        return getattr(self.dataset, "names", None) or [str(index) for index in range(len(self))]
-
-    @property
-    def paths(self) -> Any:
-        return self.dataset.paths
-
-    def __len__(self) -> int:
-        return len(self.dataset)
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        index = range(len(self))[index]
-        clean = self.dataset[index]
-        if not isinstance(clean, Tensor) or not clean.is_floating_point():
-            found = clean.dtype if isinstance(clean, Tensor) else type(clean).__name__
-            raise InputError(f"a clean image must be one floating-point tensor; item {index} is {found}")
-        # With seed + index, neighbouring seeds would share all but one of their streams.
-        (state,) = np.random.SeedSequence(self.seed % 2**64, spawn_key=(index,)).generate_state(1)
-        generator = Generator().manual_seed(int(state))
-        # A user's own degradation may work in place.
-        measured = clean.clone()
-        for degradation in self.degradations:
-            measured = degradation(measured, generator)
-        return measured, clean
+def degrade(clean: Tensor, degradations: Sequence[Degradation], seed: int, index: int) -> Tensor:
+    """The measurement of item `index`, from a random stream of its own."""
+    # With seed + index, neighbouring seeds would share all but one of their streams.
+    (state,) = np.random.SeedSequence(seed % 2**64, spawn_key=(index,)).generate_state(1)
+    generator = Generator().manual_seed(int(state))
+    # A user's own degradation may work in place.
+    measured = clean.clone()
+    for degradation in degradations:
+        measured = degradation(measured, generator)
+    return measured

@@ -5,20 +5,23 @@ import unicodedata
 from pathlib import Path
 
 from torchbilevel._core.errors import InputError
-from torchbilevel._io.image_files import FORMATS, StrPath
+from torchbilevel._io.files import FORMATS, StrPath, extension
 
+# Of the figure that `torchbilevel restore` puts beside each result.
+FIGURE_SUFFIX = ".before-after.png"
 _MEASURED_SUFFIX = re.compile(r"[-_. ](real|noisy|noise|measured|blur|blurred|blurry|degraded|input|lq)$")
 _CLEAN_SUFFIX = re.compile(r"[-_. ](mean|clean|gt|sharp|truth|target|reference|hq)$")
 
 
 def list_images(folder: StrPath) -> list[Path]:
-    """The image files directly in a folder, by name, without hidden files. Never empty."""
+    """The image files directly in a folder, by name, without hidden files and our own figures. Never empty."""
     folder = Path(folder).expanduser()
     if not folder.is_dir():
         raise InputError(f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}")
     entries = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    entries = [path for path in entries if not path.name.endswith(FIGURE_SUFFIX)]
     # A broken link stays in the list, to be reported when it is read.
-    images = [path for path in entries if path.suffix.lower() in FORMATS and not path.is_dir()]
+    images = [path for path in entries if extension(path) and not path.is_dir()]
     if not images:
         hint = "; subfolders are not searched" if any(path.is_dir() for path in entries) else ""
         raise InputError(f"{folder}: no images in this folder ({', '.join(FORMATS)}){hint}")
@@ -62,13 +65,13 @@ def match_pairs(
 
 
 def _detect_suffixes(measured: list[Path], clean: list[Path], together: bool) -> tuple[str, str]:
-    if not together and {_composed(p.stem) for p in measured} & {_composed(p.stem) for p in clean}:
+    if not together and {_stem(p) for p in measured} & {_stem(p) for p in clean}:
         return "", ""
     return _only_suffix(measured, _MEASURED_SUFFIX), _only_suffix(clean, _CLEAN_SUFFIX)
 
 
 def _only_suffix(paths: list[Path], pattern: re.Pattern[str]) -> str:
-    found = sorted({match[0] for path in paths if (match := pattern.search(path.stem.lower()))})
+    found = sorted({match[0] for path in paths if (match := pattern.search(_stem(path).lower()))})
     if len(found) > 1:
         raise InputError(f"{paths[0].parent}: names end in {' and '.join(found)}; say which suffixes to pair")
     return found[0] if found else ""
@@ -78,7 +81,7 @@ def _by_name(paths: list[Path], suffix: str, rival: str) -> dict[str, Path]:
     """The files that end in `suffix`, by the rest of their names. A longer `rival` suffix wins a file."""
     files: dict[str, Path] = {}
     for path in paths:
-        stem = _composed(path.stem)
+        stem = _stem(path)
         if not stem.lower().endswith(suffix) or (len(rival) > len(suffix) and stem.lower().endswith(rival)):
             continue
         name = stem[: len(stem) - len(suffix)]
@@ -86,6 +89,10 @@ def _by_name(paths: list[Path], suffix: str, rival: str) -> dict[str, Path]:
             raise InputError(f"{files[name]} and {path.name} have the same name; keep one of them")
         files[name] = path
     return files
+
+
+def _stem(path: Path) -> str:
+    return _composed(path.name[: -len(extension(path) or "")]).removesuffix(".ome")
 
 
 def _composed(name: str) -> str:

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel._io.atomic import atomic_write
-from torchbilevel._io.image_files import StrPath
-from torchbilevel.data._datasets import ImageFiles, Transform
+from torchbilevel._io.files import StrPath
 
 _URL = "https://r0k.us/graphics/kodak/kodak/"
 _TIMEOUT_SECONDS = 20
@@ -40,38 +39,23 @@ _SHA256 = {
 }
 
 
-class Kodak(ImageFiles):
-    """The 24 photographs of the Kodak Lossless True Color Image Suite, as float32 (C, H, W) tensors.
-
-    The files are in `root/kodak`, or in `root` itself, and are checked against their SHA-256 hashes.
-    `download=True` fetches those that are missing or damaged. `names` and `paths` list the items.
-    """
-
-    def __init__(
-        self,
-        root: StrPath = "datasets",
-        *,
-        download: bool = False,
-        transform: Transform | None = None,
-        grey: bool = False,
-    ) -> None:
-        root = Path(root).expanduser()
-        folder = root / "kodak"
-        if not folder.is_dir() and any((root / name).is_file() for name in _SHA256):
-            folder = root
-        paths = [folder / name for name in _SHA256]
-        for path in paths:
-            if path.is_file() and _is_genuine(path.name, path.read_bytes()):
-                continue
-            if download:
-                _download(path)
-            elif path.is_file():
-                raise FileFormatError(
-                    f"{path} fails its SHA-256 check; use download=True, or {_by_hand(path)}"
-                )
-            else:
-                raise InputError(f"{path} is missing; use download=True, or {_by_hand(path)}")
-        super().__init__(paths, transform=transform, grey=grey)
+def kodak_paths(root: StrPath, download: bool) -> list[Path]:
+    """The 24 files, each checked against its hash."""
+    root = Path(root).expanduser()
+    folder = root / "kodak"
+    if not folder.is_dir() and any((root / name).is_file() for name in _SHA256):
+        folder = root
+    paths = [folder / name for name in _SHA256]
+    for path in paths:
+        if path.is_file() and _is_genuine(path.name, path.read_bytes()):
+            continue
+        if download:
+            _download(path)
+        elif path.is_file():
+            raise FileFormatError(f"{path} fails its SHA-256 check; use download=True, or {_by_hand(path)}")
+        else:
+            raise InputError(f"{path} is missing; use download=True, or {_by_hand(path)}")
+    return paths
 
 
 def _is_genuine(name: str, content: bytes) -> bool:

@@ -1,1 +1,1 @@
-"""One module for each decoder and encoder. Each turns an open binary file into a `Raster`, and back."""
+"""One module for each format. Its `read` opens a file as a `Stack`, and its `write` stores pages like a `Stack`'s."""

@@ -4,7 +4,7 @@ import struct
 from typing import BinaryIO
 
 from torchbilevel._io.formats import pillow
-from torchbilevel._io.raster import Raster
+from torchbilevel._io.raster import METRES_PER_INCH, Raster
 
 _FILE_HEADER, _V4_HEADER, _BITFIELDS = 14, 108, 3
 
@@ -16,7 +16,8 @@ def write(file: BinaryIO, raster: Raster) -> None:
     channels, height, width = raster.shape
     start, size = _FILE_HEADER + _V4_HEADER, 4 * height * width
     file.write(struct.pack("<2sI4xI", b"BM", start + size, start))
-    file.write(struct.pack("<IiiHHII16x", _V4_HEADER, width, height, 1, 32, _BITFIELDS, size))
+    per_metre = (round(dpi / METRES_PER_INCH) for dpi in raster.dpi or (0, 0))
+    file.write(struct.pack("<IiiHHIIII8x", _V4_HEADER, width, height, 1, 32, _BITFIELDS, size, *per_metre))
     # The masks of red, green, blue and alpha, then "sRGB" as a little-endian word.
     file.write(struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs"))
     bottom_up = raster.interleaved()[::-1]

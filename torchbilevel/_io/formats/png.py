@@ -1,87 +1,103 @@
-"""PNG. Pillow alone would cut 16-bit colour to 8 bits, and cannot write it."""
+"""PNG. libpng decodes and encodes the pixels, 16-bit colour included. The chunks around them are handled here."""
 
+import io
 import struct
 import zlib
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import BinaryIO
 
+import imagecodecs
 import numpy as np
-from PIL.PngImagePlugin import PngImageFile
 
-from torchbilevel._io.formats import pillow
-from torchbilevel._io.raster import Raster, bands, sample_range
+from torchbilevel._core.errors import FileFormatError
+from torchbilevel._io.formats import exif, pillow
+from torchbilevel._io.raster import METRES_PER_INCH, Raster, check_size, split_alpha
+from torchbilevel._io.stack import Stack, single_page
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_GREY, _RGB, _GREY_ALPHA, _RGBA = 0, 2, 4, 6
-_BIT_DEPTH_OFFSET = 24
-_SUBTRACT_LEFT_FILTER = 1
+_PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
+# Colour spaces, physical sizes and texts, which stay true of a restored image.
+_COPIED_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"sCAL", b"pCAL", b"oFFs", b"tEXt", b"zTXt", b"iTXt")
+_XMP = b"XML:com.adobe.xmp\0"
+# Far above any real profile or XMP block; a few bytes must not unpack to gigabytes.
+_LARGEST_BLOCK = 2**26
+_GREY, _METRE = 0, 1
 
 
-def read(file: BinaryIO) -> Raster:
-    # Decoding does not look at the checksums of the pixel data.
-    pillow.open_image(file, PngImageFile).verify()
-    file.seek(_BIT_DEPTH_OFFSET)
-    bits, colour_type = file.read(2)
-    image = pillow.open_image(file, PngImageFile)
-    if bits < 16 or colour_type == _GREY:
-        raster = pillow.to_raster(image)
-    else:
-        if colour_type == _GREY_ALPHA:  # Its four bytes a pixel pass through 8-bit RGBA untouched.
-            samples = pillow.unpack(file, PngImageFile, "RGBA").view(">u2").astype(np.uint16)
+def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
+    view, start, kind = memoryview(content), len(SIGNATURE), b""
+    while kind != b"IEND":
+        length, kind = struct.unpack_from(">I4s", view, start)
+        end = start + 8 + length
+        if struct.unpack_from(">I", view, end) != (zlib.crc32(view[start + 4 : end]),):
+            raise ValueError("a chunk has a wrong checksum")
+        yield kind, view[start + 8 : end]
+        start = end + 4
+
+
+def _chunk(kind: bytes, data: bytes | memoryview) -> bytes:
+    checksum = zlib.crc32(data, zlib.crc32(kind))
+    return b"".join([struct.pack(">I", len(data)), kind, data, struct.pack(">I", checksum)])
+
+
+def _inflated(data: bytes) -> bytes | None:
+    with suppress(zlib.error):
+        inflater = zlib.decompressobj()
+        block = inflater.decompress(data, _LARGEST_BLOCK)
+        return block if inflater.eof else None
+    return None
+
+
+def read(file: BinaryIO, axes: str | None) -> Stack:
+    chunks = list(_chunks(file.read()))
+    found = {kind: bytes(data) for kind, data in chunks if kind != b"IDAT"}
+    if chunks[0][0] != b"IHDR":
+        raise FileFormatError("the file is damaged: it does not start with a header")
+    width, height, bits, colour_type = struct.unpack_from(">IIBB", chunks[0][1])
+    check_size(height, width)
+    pillow.check_still(int.from_bytes(found.get(b"acTL", b"")[:4]))
+    bare = b"".join([SIGNATURE, *(_chunk(kind, data) for kind, data in chunks if kind in _PIXEL_CHUNKS)])
+    samples = np.atleast_3d(imagecodecs.png_decode(bare))
+    raster = split_alpha(samples != 0 if (bits, colour_type, samples.shape[2]) == (1, _GREY, 1) else samples)
+
+    copied, xmp, dpi = [], None, None
+    for kind, data in chunks:
+        if kind == b"iTXt" and data[: len(_XMP)] == _XMP:
+            text = bytes(data[len(_XMP) + 2 :]).split(b"\0", 2)[-1]
+            xmp = _inflated(text) if any(data[len(_XMP) : len(_XMP) + 1]) else text
+        elif kind in _COPIED_CHUNKS:
+            copied.append(_chunk(kind, data))
+    if len(density := found.get(b"pHYs", b"")) == struct.calcsize(">IIB"):
+        across, down, unit = struct.unpack(">IIB", density)
+        if unit == _METRE:
+            dpi = (across * METRES_PER_INCH, down * METRES_PER_INCH)
         else:
-            samples = pillow.unpack_16_bits(file, PngImageFile, image.mode, "B")
-        raster = pillow.split_alpha(samples, image.info.get("icc_profile"))
-        # Asking for EXIF decodes the whole image once more, since the chunk may follow the pixels.
-        if not _has_exif(file):
-            image.info.setdefault("exif", b"")
-    if colour_type in (_GREY, _RGB) and "transparency" in image.info:
-        raster = _key_to_alpha(raster, np.array(image.info["transparency"]), bits)
-    return raster.upright(pillow.orientation(image))
+            copied.append(_chunk(b"pHYs", density))
+    profile = _inflated(found.get(b"iCCP", b"").partition(b"\0")[2][1:])
+    raster = replace(raster, icc_profile=profile, dpi=dpi, exif=found.get(b"eXIf"), xmp=xmp)
+    return single_page("PNG", exif.turned_upright(raster), axes, header=copied)
 
 
-def _has_exif(file: BinaryIO) -> bool:
-    file.seek(len(SIGNATURE))
-    while True:
-        length, kind = struct.unpack(">I4s", file.read(8))
-        if kind in (b"eXIf", b"IEND"):
-            return kind == b"eXIf"
-        file.seek(length + 4, 1)
-
-
-def _key_to_alpha(raster: Raster, key: np.ndarray, bits: int) -> Raster:
-    """Turn a colour that is declared transparent into alpha: restoring would change that colour."""
-    pixels = raster.pixels
-    if bits == 1:
-        pixels, key = pixels * np.uint8(255), key != 0
-    if bits < 8 and key < 2**bits:  # Pillow stretches such samples to 8 bits, but not the key.
-        key = key * (255 // (2**bits - 1))
-    opaque = (pixels != key).any(axis=2)
-    return replace(raster, pixels=pixels, alpha=opaque * pixels.dtype.type(sample_range(pixels.dtype)[1]))
-
-
-def write(file: BinaryIO, raster: Raster) -> None:
-    if raster.pixels.dtype != np.uint16:
-        pillow.write(file, raster, "PNG")
-        return
-
-    def chunk(kind: bytes, data: bytes) -> None:
-        file.write(struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data)))
-
-    channels, height, width = raster.shape
-    channels += raster.alpha is not None
-    colour_type = (_GREY, _GREY_ALPHA, _RGB, _RGBA)[channels - 1]
-    file.write(SIGNATURE)
-    chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 16, colour_type, 0, 0, 0))
+def write(file: BinaryIO, raster: Raster, copied: list[bytes] | None) -> None:
+    if raster.pixels.dtype == bool:
+        pillow.write(buffer := io.BytesIO(), Raster(raster.pixels), "PNG")
+        encoded = buffer.getvalue()
+    else:
+        # The low bits of a photograph are noise, in which a search for long matches only costs time.
+        samples = np.ascontiguousarray(raster.interleaved())
+        encoded = bytes(imagecodecs.png_encode(samples, strategy=zlib.Z_RLE))
+    chunks = list(copied or ())
     if raster.icc_profile:
-        chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(raster.icc_profile))
-    # The low bytes of a photograph are noise, in which a search for long matches only costs time.
-    compressor = zlib.compressobj(strategy=zlib.Z_RLE)
-    stride = 2 * channels
-    for band in bands(raster.pixels):
-        rows = raster.interleaved(band).astype(">u2", order="C").reshape(-1, width * channels).view(np.uint8)
-        filters = np.full((len(rows), 1), _SUBTRACT_LEFT_FILTER, np.uint8)
-        lines = np.hstack([filters, rows[:, :stride], rows[:, stride:] - rows[:, :-stride]])
-        if data := compressor.compress(lines.tobytes()):
-            chunk(b"IDAT", data)
-    chunk(b"IDAT", compressor.flush())
-    chunk(b"IEND", b"")
+        chunks.append(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(raster.icc_profile)))
+    if raster.dpi:
+        per_metre = (round(dpi / METRES_PER_INCH) for dpi in raster.dpi)
+        chunks.append(_chunk(b"pHYs", struct.pack(">IIB", *per_metre, _METRE)))
+    if raster.exif:
+        chunks.append(_chunk(b"eXIf", raster.exif))
+    if raster.xmp:
+        chunks.append(_chunk(b"iTXt", _XMP + b"\0\0\0\0" + raster.xmp))
+    after_header = len(SIGNATURE) + len(_chunk(*next(_chunks(encoded))))
+    for part in (encoded[:after_header], *chunks, encoded[after_header:]):
+        file.write(part)

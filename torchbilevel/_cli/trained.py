@@ -1,0 +1,58 @@
+"""A learned model, with what its run says of the files that it was learned on."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from torchbilevel._api import load
+from torchbilevel._cli.folder import RunFolder, read_document
+from torchbilevel._cli.restorer import Restorer
+from torchbilevel._core.errors import FileFormatError, InputError, check_number
+from torchbilevel._models.base import InnerProblem
+
+
+class Trained(NamedTuple):
+    """A bare model file, or a run of release 0.1, says nothing of its files."""
+
+    restorer: Restorer
+    file_whites: dict[str, float]
+    learned_on_volumes: bool
+    spacing: tuple[float, ...] | None
+    report: dict[str, Any]
+
+
+def _open_model(folder: RunFolder, run: Path) -> InnerProblem:
+    path = folder.model if run.is_dir() else run
+    if run.is_dir() and not path.exists():
+        advice = "finish it with learn --resume" if folder.checkpoint.exists() else "learn writes one"
+        raise InputError(f"{run} holds no {path.name}; {advice}")
+    model = load(path)
+    if not isinstance(model, InnerProblem):
+        raise InputError(f"{path} holds a {type(model).__name__}, which is only a part of a model")
+    return model
+
+
+def open_trained(run: Path, device: torch.device) -> Trained:
+    """`run` is a folder that `learn` wrote, or a model file."""
+    folder = RunFolder(run if run.is_dir() else run.parent)
+    model, report = _open_model(folder, run), {}
+    # A run that was stopped between its model and its report still has its settings.
+    for path, kind in ((folder.settings, "settings"), (folder.report, "report")):
+        if path.is_file() and run in (folder.path, folder.model):
+            report = read_document(path, kind)
+    try:
+        white, file_whites = None, {}
+        if "white" in report:
+            levels = {**report["white"]["files"], "": report["white"]["model"]}
+            file_whites = {
+                kind: check_number(level, "white", positive=True) for kind, level in levels.items()
+            }
+            white = file_whites.pop("")
+        spacing = report.get("spacing") and tuple(map(float, report["spacing"]))
+        volumes = bool(report.get("volumes"))
+        # A bare model takes a stack as it would in Python.
+        restorer = Restorer(model, device, white, volumes or not report)
+    except (KeyError, TypeError, ValueError) as error:
+        raise FileFormatError(f"{folder.report} is damaged: its settings cannot be read ({error})") from None
+    return Trained(restorer, file_whites, volumes, spacing, report)
