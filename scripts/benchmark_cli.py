@@ -1,6 +1,6 @@
 """Time the command line as a user meets it: each command is a new process, with an empty compile cache.
 
-python scripts/benchmark_cli.py [help] [main] [compile] [photograph]
+python scripts/benchmark_cli.py [help] [main] [compile] [photograph] [stacks]
 """
 
 import argparse
@@ -13,7 +13,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-_JOBS = ("help", "main", "compile", "photograph")
+_JOBS = ("help", "main", "compile", "photograph", "stacks")
 _NOISE, _WEIGHT = 0.1, 0.065
 # A region of the photograph that spans several tiles, and how much of its edge is too near the cut to compare.
 _REGION, _EDGE = slice(300, 1100), 100
@@ -53,6 +53,20 @@ def make_photograph(folder: Path) -> None:
     tb.save(tb.TVDenoising(_WEIGHT), folder / "model.safetensors")
 
 
+def make_stack(folder: Path, depth: int) -> None:
+    """Planes of a megapixel, in 12 bits. The weight is slight, so that tiles and files take more time than solving."""
+    import numpy as np
+    import tifffile
+
+    import torchbilevel as tb
+
+    rng = np.random.default_rng(0)
+    planes = (rng.integers(1000, 3000, (1000, 1000), np.uint16) for _ in range(depth))
+    options = {"shape": (depth, 1000, 1000), "dtype": "uint16", "metadata": {"axes": "ZYX"}}
+    tifffile.imwrite(folder / f"{depth}.tif", planes, **options)
+    tb.save(tb.TVDenoising(1e-4), folder / "slight.safetensors")
+
+
 def seams(folder: Path) -> str:
     import torchbilevel as tb
 
@@ -90,6 +104,10 @@ def main() -> None:
             report("apply model.safetensors small.tif --out out")
             report("apply model.safetensors large.tif --out out")
             print(seams(folder))
+        for depth in (100, 1000) if "stacks" in jobs else ():
+            with ProcessPoolExecutor(1) as pool:
+                pool.submit(make_stack, folder, depth).result()
+            report(f"apply slight.safetensors {depth}.tif --white 4095 --out out")
 
 
 if __name__ == "__main__":

@@ -86,3 +86,12 @@ def test_filters_learn_from_dim_data_what_they_learn_from_bright(cli, crops):
         os.rename("run", f"run{white}")
     assert gains[1] == pytest.approx(gains[0], abs=0.2)
     assert gains[0] > 2
+
+
+def test_a_dark_16_bit_picture_is_scaled_like_its_partner_in_floats(cli, scene):
+    store("b/a.tif", scene, "uint16", 12000)
+    os.mkdir("z")
+    tb.write_image("z/a.tif", tb.read_image("b/a.tif") + 0.01)
+    status, out, err = cli("evaluate model --measured z --clean b --json --no-match")
+    assert json.loads(out)["mean"]["psnr_before"] == pytest.approx(40)
+    assert (status, "White" in err) == (0, False)

@@ -55,6 +55,7 @@ def test_axes_come_from_the_metadata_and_a_copy_keeps_them(path, axes, options):
     with tifffile.TiffFile(result) as new, tifffile.TiffFile(path) as old:
         assert (new.series[0].axes, new.series[0].kind) == (axes, old.series[0].kind)
         assert new.pages.first.compression == old.pages.first.compression
+        assert len(new.pages) == len(old.pages) or "volumetric" in options
         np.testing.assert_array_equal(new.asarray(), array, strict=True)
 
 

@@ -11,7 +11,6 @@ from torchbilevel._cli.levels import announce_whites, in_library_units, white_le
 from torchbilevel._cli.streaming import restore_file, tasks_for
 from torchbilevel._cli.targets import plan_targets
 from torchbilevel._cli.trained import Trained, open_trained
-from torchbilevel._io.files import adapted
 from torchbilevel._io.raster import Scale
 
 # Voxels whose proportions differ by less than this share get much the same weight.
@@ -49,9 +48,11 @@ def _mention_volumes(files: list[Input], trained: Trained) -> None:
 def _plan(options: Namespace, trained: Trained) -> list[tuple[Input, Path, Scale]]:
     targets = plan_targets(options.inputs, options.out, options.overwrite)
     # Decoding twice costs little beside restoring, and finds the one bad file before the long work.
-    files = [survey(source, options.axes, volumes=trained.learned_on_volumes) for source in targets]
+    files = [
+        survey(source, options.axes, volumes=trained.learned_on_volumes, to_rewrite=True)
+        for source in targets
+    ]
     for file in files:
-        adapted(targets[file.path], file.open())
         trained.restorer.check(file.path, file.shape)
     make_writable(options.out)
     announce_guesses(files)
@@ -65,11 +66,11 @@ def run(options: Namespace) -> None:
     with joined(device, training=False):
         plan = from_leader(lambda: _plan(options, trained))
 
-        def restore(item: tuple[Input, Path, Scale], together: bool) -> None:
-            file, target, scale = item
+        def restore(item: tuple[int, tuple[Input, Path, Scale]], together: bool) -> None:
+            number, (file, target, scale) = item
             tasks = tasks_for(file, [trained.restorer])
-            with progress(desc=f"{plan.index(item) + 1}/{len(plan)}", total=len(tasks), unit="tile") as bar:
+            with progress(desc=f"{number}/{len(plan)}", total=len(tasks), unit="tile") as bar:
                 restore_file(file, target, tasks, scale, together, bar.update)
             say(str(target))
 
-        share_files(plan, restore)
+        share_files(list(enumerate(plan, 1)), restore)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._cli.console import dimensions, inform
-from torchbilevel._io.files import open_stack
+from torchbilevel._io.files import adapted, open_stack
 from torchbilevel._io.raster import Scale
 from torchbilevel._io.stack import Layout, Stack
 
@@ -75,9 +75,11 @@ def middle(size: Sequence[int], most: Sequence[int]) -> tuple[slice, ...]:
     )
 
 
-def survey(path: Path, axes: str | None, *, volumes: bool) -> Input:
-    """Without `volumes`, a .npy file of three axes is one image."""
+def survey(path: Path, axes: str | None, *, volumes: bool, to_rewrite: bool = False) -> Input:
+    """Without `volumes`, a .npy file of three axes is one image. One `to_rewrite` must suit its own extension."""
     stack = open_stack(path, axes, volumes=volumes)
+    if to_rewrite:
+        adapted(path, stack)
     units = stack.own_scale or Scale()
     kind = stack.dtype.name if units == Scale() else "float32"
     lowest, brightest, largest = np.inf, -np.inf, -np.inf

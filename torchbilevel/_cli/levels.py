@@ -1,5 +1,6 @@
 """The white level: the value that stands for full brightness, whatever the type that holds it."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ def _found(files: Sequence[Input]) -> White:
 
 def _as_trained(found: White, trained: float, first: Input) -> White:
     """A dim frame from the camera that a run was learned on must not pass for one from a smaller camera."""
-    if first.kind == "float":
+    if first.library_units.span == 1 or first.kind == "float":  # The type sets no scale.
         alike = 1 / _ONE_DEPTH**2 <= found.level / trained <= _ONE_DEPTH
     else:
         # A type's whole range is also what converted photographs have, and says nothing of a camera.
@@ -76,6 +77,31 @@ def white_levels(
         elif trained and kind in trained:
             found = _as_trained(found, trained[kind], files[0])
         whites[kind] = found
+    return whites
+
+
+def whites_of_pairs(
+    measured: Sequence[Input],
+    clean: Sequence[Input],
+    given: float | None,
+    trained: Mapping[str, float] | None,
+) -> dict[str, White]:
+    # Clean floats may be on any scale, from which matching brings them; integers show their camera's depth.
+    kinds = {file.kind for file in measured}
+    whites = white_levels(
+        [*measured, *(x for x in clean if x.kind != "float" or x.kind not in kinds)], given, trained
+    )
+    white = whites[measured[0].kind].level
+    brightness = max(file.brightest for file in measured) / white
+    for kind, file in {file.kind: file for file in clean if file.kind not in kinds}.items():
+        # A dark picture may pass for one of fewer bits, where its partner shows that `read_image` scales both alike.
+        alike = in_library_units(measured[0], white) / in_library_units(file, 1)
+        brightest = max(other.brightest for other in clean if other.kind == kind)
+        if min(brightness, brightest) > 0:
+            own, other = (
+                abs(math.log(brightest / level / brightness)) for level in (whites[kind].level, alike)
+            )
+            whites[kind] = White(alike, "") if other < own else whites[kind]
     return whites
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbilevel._cli import pairing
 from torchbilevel._cli.console import dimensions, inform
 from torchbilevel._cli.inputs import Input, announce_guesses, middle, survey
-from torchbilevel._cli.levels import announce_whites, white_levels
+from torchbilevel._cli.levels import announce_whites, whites_of_pairs
 from torchbilevel._cli.psf import read_array
 from torchbilevel._cli.restorer import Restorer
 from torchbilevel._core.errors import InputError
@@ -118,10 +118,8 @@ class Pairs:
         self.are_samples = options.images is None and options.clean is None
         grey = options.grey or self.are_samples
         self.channels = common_channels({file.path: file.shape[1] for file in self.files}, grey)
-        # Clean floats may be on any scale, from which matching brings them; integers show their camera's depth.
-        deciding = [file for file in self.files if file.kind != "float"]
-        floats = [[file for file in files if file.kind == "float"] for files in (self.measured, self.files)]
-        self.whites = white_levels(deciding + (floats[0] or floats[1]), options.white, trained_whites)
+        clean = [files[-1] for files, _ in self._items]
+        self.whites = whites_of_pairs(self.measured, clean, options.white, trained_whites)
         self.simulation: Simulation | None = None
         self.blur: Tensor | int | None = None
         self.matches: dict[str, pairing.Match | None] = {}

@@ -4,7 +4,9 @@ A copy has its original's pages in their order, so the original's description st
 """
 
 import math
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,8 +32,8 @@ _LOSSLESS = (
     COMPRESSION.LZMA,
 )
 _IMAGEJ_TYPES = ("uint8", "uint16", "float32")
-# Offsets in a classic TIFF have 32 bits. This leaves room for tags, and for noise that grows when compressed.
-_LARGEST_CLASSIC = 2**31 + 2**29
+# Offsets in a classic TIFF have 32 bits. Room is left for metadata, each page's tags, and noise that LZW enlarges.
+_LARGEST_CLASSIC, _TAG_BYTES, _WORST_GROWTH = 2**32 - 2**26, 256, 1.5
 
 
 def header_of(tiff: Any, page: Any, first: Raster, tinted: bool) -> dict[str, Any]:
@@ -41,6 +43,7 @@ def header_of(tiff: Any, page: Any, first: Raster, tinted: bool) -> dict[str, An
         tags.append((tifffile.TIFF.TAGS["MaxSampleValue"], "H", 1, min(2**bits, 2**16) - 1, True))
     header = {"byteorder": tiff.byteorder, "extratags": tags, "metadata": None}
     header["exif"] = exif_directories.read(Path(tiff.filehandle.path), page)
+    header["one_page"] = tiff.is_imagej and len(tiff.pages) == 1 and tiff.series[0].size > page.size
     turned = page.tags.valueof("Orientation") in TRANSPOSING
     same_samples = first.shape[0] + (first.alpha is not None) == page.samplesperpixel
     states_shape = tiff.is_ome or tiff.is_shaped
@@ -78,7 +81,7 @@ def _new_header(like: Stack, ome: bool) -> dict[str, Any]:
     return {"imagej": True, "metadata": metadata | {"spacing": z, "unit": "um"}, "resolution": (1 / x, 1 / y)}
 
 
-def write(file: BinaryIO, like: Stack, pages: Iterable[Raster], ome: bool) -> None:
+def write(file: BinaryIO, like: Stack, pages: Iterator[Raster], ome: bool) -> None:
     options = dict(like.header or _new_header(like, ome))
     channels, height, width = like.first.shape
     samples, planar = channels + (like.first.alpha is not None), like.layout.axes.endswith("YX")
@@ -93,8 +96,14 @@ def write(file: BinaryIO, like: Stack, pages: Iterable[Raster], ome: bool) -> No
         (height, width) if samples == 1 else (samples, height, width) if planar else (height, width, samples)
     )
     leading = like.layout.sizes[:-2] if options["metadata"] else (len(like.places),)
-    # An ImageJ file past the limit keeps one page's tags and all the data, as ImageJ itself writes it.
-    large = math.prod((*leading, *plane)) * like.dtype.itemsize > _LARGEST_CLASSIC and "imagej" not in options
+    # Past 4 GB, ImageJ keeps one page's tags and then all the data, and cannot read BigTIFF.
+    if one_page := options.pop("one_page", False):
+        leading = (1,)
+    size = math.prod(leading) * (math.prod(plane) * like.dtype.itemsize + _TAG_BYTES)
+    large = (
+        size * (_WORST_GROWTH if "compression" in options else 1) > _LARGEST_CLASSIC
+        and "imagej" not in options
+    )
     exif = options.pop("exif", {})
     if exif := {} if large else exif:
         options["extratags"] = [*options["extratags"], *exif_directories.placeholders(exif)]
@@ -106,7 +115,7 @@ def write(file: BinaryIO, like: Stack, pages: Iterable[Raster], ome: bool) -> No
     tifffile.imwrite(
         file,
         # tifffile packs bits only when it is given an array.
-        np.stack(list(arrays())) if like.dtype == bool else arrays(),
+        np.stack(list(arrays())) if like.dtype == bool else islice(arrays(), math.prod(leading)),
         shape=(*leading, *plane),
         dtype=like.dtype,
         bigtiff=large,
@@ -114,5 +123,9 @@ def write(file: BinaryIO, like: Stack, pages: Iterable[Raster], ome: bool) -> No
         extrasamples=extras or None,
         **options,
     )
+    if one_page:
+        file.seek(0, os.SEEK_END)
+        for array in arrays():
+            file.write(array.astype(array.dtype.newbyteorder(options["byteorder"])).tobytes())
     if exif:
         exif_directories.append(file, exif, options["byteorder"])
