@@ -13,6 +13,7 @@ from torchbilevel._functionals.penalties import (
 )
 from torchbilevel._functionals.potentials import SmoothL1
 from torchbilevel._functionals.split import Split, Term
+from torchbilevel._io.image_files import read_image, read_stack, write_image, write_stack
 from torchbilevel._io.saving import load, save
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.filters import FilterBank
@@ -26,7 +27,6 @@ from torchbilevel._steps.methods import Automatic
 from torchbilevel._steps.paper_methods import AID, FEFB, FIFB, Implicit
 from torchbilevel._training.fit import fit
 from torchbilevel._training.layer import SingleLoop
-from torchbilevel.data import read_image, write_image
 
 __all__ = [
     "AID",
@@ -71,6 +71,8 @@ __all__ = [
     "fit",
     "load",
     "read_image",
+    "read_stack",
     "save",
     "write_image",
+    "write_stack",
 ]
