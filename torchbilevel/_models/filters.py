@@ -13,7 +13,14 @@ from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._io.saving import storable
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._operators.bands import Bands
-from torchbilevel._operators.mirrored import squared_norm, symmetric
+from torchbilevel._operators.mirrored import (
+    analyse,
+    cosine_basis,
+    matrices,
+    squared_norm,
+    symmetric,
+    synthesise,
+)
 
 # Left free, training sharpens the potentials until the inner iterate no longer keeps up with the parameters.
 # A convex potential can only stand in for a kink by being sharp, so it is allowed more.
@@ -55,12 +62,6 @@ class _Profile(NamedTuple):
         r = squares.clamp(min=1).sqrt()
         near, far = (torch.where(r > knot, knot * (r - knot / 2), squares / 2) for knot in (1, self.reach))
         return scale * (near + share * far)
-
-
-def _cosine_basis(count: int, like: Tensor) -> Tensor:
-    """Orthonormal rows; for RGB, brightness and two colour differences."""
-    index = torch.arange(count, dtype=like.dtype, device=like.device)
-    return functional.normalize(torch.outer(index, (index + 0.5) * math.pi / count).cos(), dim=1)
 
 
 def _gabor_taps(count: int, channels: int, size: int) -> Tensor:
@@ -138,13 +139,13 @@ class FilterBank(Regularizer):
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
         if u.ndim == 5:
             return FilterBank.energy(self, u.transpose(1, 2).flatten(0, 1), z).view(len(u), -1).sum(1)
-        half, profile = self._half(u), self._profile(u)
-        return Bands(u, self.size // 2).total(
-            half / _per_filter(profile.knot),
-            lambda x, *arguments: profile.value(_squares(x), *arguments),
-            profile.share,
-            profile.height * profile.knot,
-        )
+        half, profile, radius = self._half(u), self._profile(u), self.size // 2
+
+        def on_band(band: Tensor, filters: Tensor, share: Tensor, scale: Tensor) -> Tensor:
+            return profile.value(_squares(analyse(band, filters, radius)), share, scale)
+
+        filters = matrices(half / _per_filter(profile.knot))
+        return Bands(u, radius).total(on_band, filters, profile.share, profile.height * profile.knot)
 
     def penalties(self) -> dict[str, Penalty]:
         return {"weight": NonNegative()}
@@ -158,10 +159,14 @@ class FilterBank(Regularizer):
         if u.ndim == 5:
             planes = self.energy_gradient(u.transpose(1, 2).flatten(0, 1), z)
             return planes.unflatten(0, (len(u), -1)).transpose(1, 2)
-        half, profile = self._half(u), self._profile(u)
+        half, profile, radius, width = self._half(u), self._profile(u), self.size // 2, u.shape[-1]
+
+        def on_band(band: Tensor, first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+            return synthesise(profile.unit_slope(analyse(band, first, radius), share), second, radius, width)
+
         # Scaling the filters spares the responses, which are far larger, two passes.
         analysis, synthesis = half / _per_filter(profile.knot), half * _per_filter(profile.height)
-        return Bands(u, self.size // 2).filtered(analysis, synthesis, profile.unit_slope, profile.share)
+        return Bands(u, radius).gradient(on_band, matrices(analysis), matrices(synthesis), profile.share)
 
     def curvature_bound(self) -> Tensor | None:
         return self._stiffest * self.weight.clamp(0, 1) if type(self).energy is FilterBank.energy else None
@@ -177,7 +182,7 @@ class FilterBank(Regularizer):
         half = half * (squared_norm(half) + 1e-12).rsqrt()
         if self.channels == 1:
             return half
-        return torch.einsum("fcyx,cd->fdyx", half, _cosine_basis(self.channels, half))
+        return torch.einsum("fcyx,cd->fdyx", half, cosine_basis(self.channels, half))
 
     def _profile(self, like: Tensor) -> _Profile:
         log_slopes, bends = (x.to(like.dtype).view(-1, 1) for x in (self.log_slopes, self.bends))

@@ -27,6 +27,12 @@ def _signs(like: Tensor) -> Tensor:
     return 1 - 2 * torch.arange(2, dtype=like.dtype, device=like.device)
 
 
+def cosine_basis(count: int, like: Tensor) -> Tensor:
+    """Orthonormal rows; for RGB, brightness and two colour differences."""
+    index = torch.arange(count, dtype=like.dtype, device=like.device)
+    return functional.normalize(torch.outer(index, (index + 0.5) * math.pi / count).cos(), dim=1)
+
+
 def symmetric(taps: Tensor) -> Tensor:
     """``taps`` with zero mean, the first half made even under a half turn and the second odd."""
     parity = _signs(taps).repeat_interleave(len(taps) // 2).view(-1, 1, 1, 1)

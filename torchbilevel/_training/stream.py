@@ -11,6 +11,7 @@ from torchbilevel._core.batch import Batch, stack
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.images import spatial_size
 from torchbilevel._core.reductions import added
+from torchbilevel._steps.outer.parameters import FEW_PARAMETERS
 from torchbilevel._training.objectives.base import Objective
 from torchbilevel._training.pools import Group, Pool
 from torchbilevel._training.processes import Processes
@@ -29,6 +30,10 @@ class PatchStream(Pool):
     LIFETIME = 100
     # Counting patches after 20 steps instead of 30 cost a convex FilterBank a tenth of a decibel.
     SETTLING = 48
+    #: What limits a model of many parameters is the number of patches that it sees, so it keeps them less long.
+    SHORT_LIFETIME = 64
+    #: Beyond so many steps, the gradient's noise and not the distance to go is what limits a run.
+    LONG_RUN = 2000
 
     def __init__(
         self,
@@ -49,6 +54,8 @@ class PatchStream(Pool):
         self.patch_size, self.per_group, self.seed = patch_size, per_group, seed
         groups = [self._draw(i) for i in range(self.GROUPS)]
         super().__init__([groups], seed, groups[0].sums)
+        many = len(groups[0].seen) > FEW_PARAMETERS
+        self.lifetime = min(self.LIFETIME, self.SHORT_LIFETIME) if many else self.LIFETIME
 
     def _draw(self, number: int) -> Group:
         # Seeded by its number alone, so a resumed run draws the same patches.
@@ -63,14 +70,15 @@ class PatchStream(Pool):
         return self.make_group(stack(batches))
 
     def visit(self, step: int) -> list[Group]:
-        turn, due = divmod(step, self.LIFETIME // self.GROUPS)
+        turn, due = divmod(step, self.lifetime // self.GROUPS)
         if due == 0 and turn >= self.GROUPS:
             self.groups[turn % self.GROUPS] = self._draw(turn)
         return self.groups
 
     def share(self, steps: int, progress: float) -> float:
-        """The gradient is noisy, so the steps fade out along a half cosine."""
-        return 0 if steps < self.SETTLING else 0.01 + 0.99 * math.cos(math.pi / 2 * min(progress, 1)) ** 2
+        """The gradient is noisy, so the steps fade out along a half cosine, and shrink in a long run."""
+        fading = 0.01 + 0.99 * math.cos(math.pi / 2 * min(progress, 1)) ** 2
+        return 0 if steps < self.SETTLING else fading * math.sqrt(self.LONG_RUN / max(steps, self.LONG_RUN))
 
     def total(self, groups: Sequence[Group], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:
         settled = [x for group, x in zip(groups, sums, strict=True) if group.age > self.SETTLING] or list(

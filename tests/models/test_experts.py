@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import torchbilevel as tb
+from torchbilevel import data
+from torchbilevel._core import precision
+from torchbilevel._models.experts.field import FieldOfExperts
+from torchbilevel._operators import bands
+
+
+def random_field(channels=1, size=6):
+    field = FieldOfExperts(0.3, channels, fine=2, coarse=1, size=size).double()
+    with torch.no_grad():
+        for parameter in field.parameters():
+            parameter.normal_()
+        field.weight.fill_(0.7)
+    return field
+
+
+def images(*shape, scale=0.1):
+    return scale * torch.randn(shape, dtype=torch.float64)
+
+
+def cost_by_scipy(experts, image):
+    filters, coupling, height = (x.detach().numpy() for x in experts)
+    # An even filter's centre lies half a pixel before SciPy's, so the odd outputs are centred on the blocks.
+    tall, wide = image.shape[1:]
+    padded = np.pad(image, ((0, 0), (12, 12), (12, 12)), "symmetric")
+    responses = np.array([[sum(map(ndimage.correlate, padded, k)) for k in half] for half in filters])
+    squares = (responses[..., 13 : 13 + tall : 2, 13 : 13 + wide : 2] ** 2).sum(0)
+    lengths = np.sqrt(1 + np.tensordot(coupling, squares, 1))
+    cost = np.tensordot(height, np.log(1 + (lengths - 1) / 2.5), 1)
+    cost[-1] /= 1 + tall % 2
+    cost[:, -1] /= 1 + wide % 2
+    return cost.sum()
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 9, 7), (1, 3, 6, 11), (1, 1, 1, 4)])
+def test_the_energy_is_the_cost_of_scipys_responses_at_two_scales(shape):
+    field, u = random_field(shape[1]), images(*shape)
+    expected = []
+    for image in (u / field.noise).numpy():
+        total = cost_by_scipy(field.full.experts(u.dtype), image)
+        if min(shape[2:]) > 1:
+            even = image[:, : shape[2] // 2 * 2, : shape[3] // 2 * 2]
+            smooth = ndimage.correlate(even, np.outer([1, 3, 3, 1], [1, 3, 3, 1])[None] / 32)
+            total += cost_by_scipy(field.half_size.experts(u.dtype), smooth[:, 1::2, 1::2])
+        expected.append(0.7 * field.noise.item() ** 2 * total)
+    torch.testing.assert_close(field.energy(u, u), torch.tensor(expected))
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 9, 6), (1, 3, 3, 2), (2, 1, 2, 4, 5)])
+def test_the_gradient_and_its_derivatives_match_finite_differences(shape):
+    field, u, v = random_field(shape[1]), images(*shape), images(*shape)
+    slope = (field.energy(u + 1e-6 * v, u) - field.energy(u - 1e-6 * v, u)) / 2e-6
+    torch.testing.assert_close((field.energy_gradient(u, u) * v).flatten(1).sum(1), slope, rtol=1e-6, atol=0)
+    inputs = (u.requires_grad_(), *field.parameters())
+    assert torch.autograd.gradcheck(lambda x, *_: field.energy_gradient(x, x), inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda x, *_: field.energy_gradient(x, x), inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 21, 11), (9, 1, 4, 4)])
+def test_bands_change_no_value_and_no_derivative(monkeypatch, shape):
+    field, u, v = random_field(), images(*shape).requires_grad_(), images(*shape)
+
+    def derivatives():
+        gradient = field.energy_gradient(u, u)
+        return field.energy(u, u), gradient, torch.autograd.grad(gradient, [u, *field.parameters()], v)
+
+    whole = derivatives()
+    monkeypatch.setattr(bands, "_BAND_PIXELS", 16)
+    assert sum(map(len, bands.Bands(u, 2, 2).bands)) > 2
+    torch.testing.assert_close(derivatives(), whole)
+
+
+@pytest.mark.parametrize("shape", [(1, 8, 8), (1, 5, 7), (3, 3, 5)])
+@pytest.mark.parametrize("extreme", ["none", "corner", "alike", "huge"])
+def test_curvature_stays_within_its_bounds_for_any_parameters(shape, extreme):
+    field = random_field(shape[0])
+    with torch.no_grad():
+        for scale in field.children():
+            if extreme == "corner":
+                scale.taps.zero_()[..., 0, :2] = torch.tensor([1.0, -1.0])
+            if extreme == "alike":
+                scale.taps.copy_(scale.taps[:1, :1].clone())
+            if extreme == "huge":
+                scale.taps.mul_(1e6), scale.shapes.mul_(1e4)
+    top, count = field.curvature_bound().item(), int(np.prod(shape))
+    for size in (0, 0.01, 0.1):
+        copies = images(*shape, scale=size).expand(count, *shape).clone().requires_grad_()
+        directions = torch.eye(count, dtype=torch.float64).view(copies.shape)
+        (rows,) = torch.autograd.grad(field.energy_gradient(copies, copies), copies, directions)
+        found = torch.linalg.eigvalsh(rows.view(count, count))
+        assert -top / 16 <= found.min() and found.max() <= top
+        assert size > 0 or found.max() > top / 5
+
+
+def test_the_energy_ignores_turns_reflections_and_offsets():
+    field, u = random_field(3), images(1, 3, 8, 12)
+    for other in (u.flip(-1), u.flip(-2), u.mT, u + images(3, 1, 1)):
+        torch.testing.assert_close(field.energy(other, other), field.energy(u, u))
+
+
+def test_a_rough_gradient_keeps_two_digits_however_bright_the_image(monkeypatch):
+    monkeypatch.setattr(precision, "_multiplies_bfloat16", lambda: True)
+    field, u = FieldOfExperts(0.1), 100 + 0.05 * torch.randn(1, 1, 24, 24)
+    exact = field.energy_gradient(u, u)
+    with precision.rough_gradients():
+        rough = field.energy_gradient(u, u)
+    assert 1e-4 < (rough - exact).norm() / exact.norm() < 1e-2
+
+
+def test_training_on_a_stream_improves_on_the_untrained_filters():
+    clean = data.Samples(grey=True)[0][None, :, 100:164, 200:264]
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    model = tb.VariationalModel(FieldOfExperts(0.1, fine=4, coarse=1, size=6))
+    before = (model(noisy, tolerance=1e-3) - clean).square().mean()
+    tb.fit(model, (noisy, clean), patch_size=24, batch_size=4, max_steps=90, compile=False)
+    assert (model(noisy, tolerance=1e-3) - clean).square().mean() < 0.9 * before

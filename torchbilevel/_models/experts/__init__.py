@@ -1,0 +1,1 @@
+"""The regulariser that comes with the package."""

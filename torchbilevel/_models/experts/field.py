@@ -1,0 +1,93 @@
+"""A field of experts at two scales, which follows the noise."""
+
+import torch
+from torch import Tensor, nn
+
+from torchbilevel._core.errors import InputError, check_number
+from torchbilevel._core.precision import working_dtype
+from torchbilevel._functionals.base import Penalty
+from torchbilevel._functionals.penalties import NonNegative
+from torchbilevel._io.saving import storable
+from torchbilevel._models.experts.scale import Plan, Scale, band_energy, band_gradient
+from torchbilevel._models.regularizers import Regularizer
+from torchbilevel._operators.bands import Bands
+from torchbilevel._operators.patches import halved, halved_adjoint
+
+# Stored files rest on these numbers. Each scale has a bound of its own: the fine one would take all of a shared one.
+_FINE = Plan(curvature=40.0, top_frequency=1.12, slope=1.1)
+_COARSE = Plan(curvature=8.0, top_frequency=0.45, slope=0.15)
+# Colour differences are smooth, so each starts with this many filters at each scale.
+_COLOUR_FILTERS = 4
+
+
+@storable("FieldOfExperts", settings=("channels", "fine", "coarse", "size"))
+class FieldOfExperts(Regularizer):
+    """``weight · noise² · ρ(u / noise)``, where ρ sums robust costs of filter responses at full and at half size.
+
+    Whatever the parameters, the energy is not negative, ignores a constant added to a channel, and has a curvature
+    of at most ``48 · weight``. It is smooth, and not convex. A volume is taken plane by plane.
+
+    Args:
+        noise: the standard deviation that the potentials are set for, in the images' units.
+        fine, coarse: filters for brightness at each scale. Each comes in eight turns and reflections.
+        size: the side of a filter, even.
+    """
+
+    noise: Tensor
+
+    def __init__(
+        self, noise: float = 1.0, channels: int = 1, fine: int = 20, coarse: int = 4, size: int = 10
+    ) -> None:
+        super().__init__()
+        self.channels, self.fine, self.coarse, self.size = channels, fine, coarse, size
+        self.weight = nn.Parameter(torch.tensor(1.0))
+        self.register_buffer("noise", torch.tensor(check_number(noise, "noise", positive=True)))
+        colours = [_COLOUR_FILTERS] * (channels - 1)
+        self.full, self.half_size = (
+            Scale([fine, *colours], size, _FINE),
+            Scale([coarse, *colours], size, _COARSE),
+        )
+
+    def energy(self, u: Tensor, z: Tensor) -> Tensor:
+        def at(scale: Scale, x: Tensor) -> Tensor:
+            return self._bands(x).total(band_energy, *scale.experts(x.dtype))
+
+        x = self._planes(u)
+        total = at(self.full, x) + (at(self.half_size, halved(x)) if min(x.shape[-2:]) > 1 else 0)
+        return (self.weight * self.noise**2).to(u.dtype) * total.view(len(u), -1).sum(1)
+
+    def energy_gradient(self, u: Tensor, z: Tensor) -> Tensor:
+        if type(self).energy is not FieldOfExperts.energy:
+            return super().energy_gradient(u, z)
+
+        def at(scale: Scale, x: Tensor) -> Tensor:
+            return self._bands(x).gradient(band_gradient, *scale.experts(x.dtype).to(working_dtype(x)))
+
+        x = self._planes(u)
+        total = at(self.full, x)
+        if min(x.shape[-2:]) > 1:
+            total = total + halved_adjoint(at(self.half_size, halved(x)), x.shape)
+        total = (self.weight * self.noise).to(u.dtype) * total
+        return total if u.ndim == 4 else total.unflatten(0, (len(u), -1)).transpose(1, 2)
+
+    def curvature_bound(self) -> Tensor | None:
+        bound = self.weight * (_FINE.curvature + _COARSE.curvature)
+        return bound if type(self).energy is FieldOfExperts.energy else None
+
+    def penalties(self) -> dict[str, Penalty]:
+        return {"weight": NonNegative()}
+
+    def extra_repr(self) -> str:
+        return f"channels={self.channels}, fine={self.fine}, coarse={self.coarse}, size={self.size}"
+
+    def _bands(self, x: Tensor) -> Bands:
+        return Bands(x, self.size // 2 - 1, stride=2)
+
+    def _planes(self, u: Tensor) -> Tensor:
+        """``u`` as a batch of flat images, in units of the noise."""
+        if u.shape[1] != self.channels:
+            raise InputError(
+                f"this regulariser is for images of {self.channels} channel(s), but these have {u.shape[1]}; "
+                "pretrained() has channels=1 and channels=3, and other channels can be restored one by one"
+            )
+        return (u if u.ndim == 4 else u.transpose(1, 2).flatten(0, 1)) / self.noise.to(u.dtype)

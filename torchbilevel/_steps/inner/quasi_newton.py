@@ -1,0 +1,111 @@
+"""L-BFGS for each image of a batch, where the parameters stand still and the curvature has a known bound."""
+
+from collections import deque
+
+import torch
+from torch import Tensor
+
+from torchbilevel._core.precision import rough_gradients
+from torchbilevel._core.reductions import added, dot, norm, per_image, ratio
+from torchbilevel._steps.problem import Problem
+from torchbilevel._steps.state import State
+
+# Steps remembered. Each costs four passes over the image at every step.
+_MEMORY = 5
+# A residual can be small while a poorly determined part of the image still creeps, so the last steps count too.
+_CREEP = 3
+# A rough gradient is off by about a hundredth of the first one, so it serves down to this share of that.
+_ROUGH_SHARE = 0.02
+# Steps without a smaller residual after which rounding is to blame, with rough gradients and with exact ones.
+_ROUGH_PATIENCE, _PATIENCE = 10, 100
+
+
+class _Iteration:
+    """Limited-memory BFGS with no energies, whose differences float32 would lose.
+
+    The slopes at a step's two ends tell whether it went too far; then it is taken back, and the next is shorter.
+    """
+
+    def __init__(self, problem: Problem, start: State, curvature: Tensor) -> None:
+        self.problem, self.u, self.stiffness = problem, start.u, start.tuning[0]
+        self.shortest = 1 / per_image(curvature, start.u)
+        self.scale, self.trust = (self.shortest / self.stiffness).sqrt(), torch.ones_like(self.stiffness)
+        self.secants: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
+        self.lengths: deque[Tensor] = deque(maxlen=_CREEP)
+        self.evaluate()
+        self.first_residual = self.residual
+
+    def evaluate(self) -> None:
+        self.gradient = self.problem.gradient(self.u)
+        self.residual = norm(self.gradient)
+
+    def _descent(self) -> Tensor:
+        """Nocedal's two-loop recursion."""
+        x, shares = -self.gradient, []
+        for s, y, inverse in reversed(self.secants):
+            shares.append(inverse * dot(s, x))
+            x.addcmul_(y, -shares[-1])
+        x *= self.scale
+        for s, y, inverse in self.secants:
+            x.addcmul_(s, shares.pop() - inverse * dot(y, x))
+        return x
+
+    def _remember(self, s: Tensor, y: Tensor) -> None:
+        # Far from the solution the curvature will not last, so it is raised in proportion (Li and Fukushima).
+        y.addcmul_(s, self.stiffness * ratio(self.residual, self.first_residual))
+        bend, square = dot(s, y), dot(y, y)
+        # A step along which the energy is not convex counts for nothing.
+        convex = (bend > torch.finfo(s.dtype).eps * self.shortest * square) & (
+            1 / bend + 1 / square
+        ).isfinite()
+        self.secants.append((s, y, torch.where(convex, 1 / bend, 0)))
+        self.scale = torch.where(convex, bend / square, self.scale).maximum(self.shortest)
+
+    def step(self) -> None:
+        descent = self._descent()
+        self.lengths.append(norm(descent))
+        s, u, gradient, residual = descent.mul_(self.trust), self.u, self.gradient, self.residual
+        self.u = u + s
+        self.evaluate()
+        # By the trapezoid rule, this is twice the change of the energy.
+        kept = dot(s, gradient + self.gradient) <= 0
+        y = self.gradient - gradient
+        if not kept.all():
+            self.u, self.gradient = self.u.where(kept, u), self.gradient.where(kept, gradient)
+            self.residual, y = self.residual.where(kept, residual), y.nan_to_num(0, 0, 0)
+        self._remember(s, y)
+        self.trust = torch.where(kept, (2 * self.trust).clamp(max=1), self.trust / 2)
+
+
+def minimise(
+    problem: Problem, start: State, curvature: Tensor, tolerance: float, max_steps: int
+) -> tuple[Tensor, bool]:
+    """The last iterate, and whether an exact gradient and the last steps are within ``tolerance`` of its size.
+
+    It gives up once the residual has stopped falling.
+    """
+    least_size, steps = 1e-2 * norm(start.u), 0
+
+    def run(floor: Tensor | float, patience: int) -> bool:
+        nonlocal steps
+        least, improved = iteration.residual, steps
+        while True:
+            allowed, residual = tolerance * norm(iteration.u).maximum(least_size), iteration.residual
+            done = (residual <= floor) | (
+                (residual <= allowed * iteration.stiffness)
+                & (steps > 0 and added(iteration.lengths) <= allowed)
+            )
+            if ((residual < least) & ~done).any():
+                least, improved = least.minimum(residual), steps
+            if done.all() or steps >= min(max_steps, improved + patience):
+                return bool(done.all())
+            iteration.step()
+            steps += 1
+
+    with rough_gradients():
+        iteration = _Iteration(problem, start, curvature)
+        run(_ROUGH_SHARE * iteration.first_residual, _ROUGH_PATIENCE)
+    with rough_gradients(False):
+        iteration.evaluate()
+        converged = run(0.0, _PATIENCE)
+    return iteration.u, converged
