@@ -28,7 +28,7 @@ OTHER_LIBRARIES = {"_asdict", "_fields", "_replace"} | {
         "_is_zerotensor",
         "_non_persistent_buffers_set",
     ),
-    *("_schema", "_unsafe_masked_index"),
+    *("_is_avx512_bf16_supported", "_schema", "_unsafe_masked_index"),
 }
 
 

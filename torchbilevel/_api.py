@@ -17,6 +17,7 @@ from torchbilevel._io.image_files import read_image, read_stack, write_image, wr
 from torchbilevel._io.saving import load, save
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.filters import FilterBank
+from torchbilevel._models.pretrained import pretrained
 from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
 from torchbilevel._models.variational import Deconvolution, TVDenoising, VariationalModel
 from torchbilevel._operators.blur import Blur
@@ -70,6 +71,7 @@ __all__ = [
     "VariationalModel",
     "fit",
     "load",
+    "pretrained",
     "read_image",
     "read_stack",
     "save",

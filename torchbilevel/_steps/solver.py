@@ -13,12 +13,14 @@ from torchbilevel._core.batch import Batch
 from torchbilevel._core.derivatives import leaves_of
 from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel._core.modes import for_solver, solving
+from torchbilevel._core.precision import rough_gradients
 from torchbilevel._core.reductions import beyond, mean_size, norm, ratio, safe_norm, span
 from torchbilevel._linear.krylov import cg
 from torchbilevel._linear.power import power_iteration, probe_like
 from torchbilevel._steps.adjoint.hessian import HessianLocal
 from torchbilevel._steps.inner.momentum import Momentum
 from torchbilevel._steps.inner.primal_dual import PrimalDual
+from torchbilevel._steps.inner.quasi_newton import minimise
 from torchbilevel._steps.problem import Pose, Problem
 from torchbilevel._steps.state import RETUNE_EVERY, InnerStep, Local, Source, State
 
@@ -119,11 +121,17 @@ class Solver:
     def solve(self, batch: Batch) -> tuple[InnerStep, State]:
         """The inner step for ``batch``, and its fixed point."""
         inner, batch = default_step(problem := self.pose(batch)), batch.map(Tensor.detach)
-        start = inner.start(problem.initial().detach().clone())
+        with rough_gradients():
+            start = inner.start(problem.initial().detach().clone())
         # An image without contrast can still gain some, from a boundary or a weight map.
-        size = span(start.u).maximum(
-            1e3 * torch.finfo(start.u.dtype).eps * norm(mean_size(start.u).expand_as(start.u))
-        )
+        level = mean_size(start.u) * start.u[0].numel() ** 0.5
+        size = span(start.u).maximum(1e3 * torch.finfo(level.dtype).eps * level)
+        if isinstance(inner, Momentum) and (curvature := problem.curvature()) is not None:
+            with room_for_steps(start.u):
+                u, converged = minimise(problem, start, curvature, self._tolerance(size) * size, self.max_steps)
+            start = start._replace(u=u)
+            if converged:
+                return inner, start
         if batch.measured.shape not in self._announced:
             self.expect(batch, 1)
         self._step.refresh()

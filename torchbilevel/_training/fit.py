@@ -12,6 +12,7 @@ import torch
 from torchbilevel._accelerate.heap import room_for_steps
 from torchbilevel._core.errors import ConvergenceWarning, InputError, check_number
 from torchbilevel._core.modes import solving
+from torchbilevel._core.precision import rough_gradients
 from torchbilevel._core.result import Result
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.parameters import Penalties
@@ -128,6 +129,7 @@ def fit(
         )
         for group in sorted(pool.groups, key=lambda group: group.warm.inner.u.nbytes)[-1:]:
             stack.enter_context(room_for_steps(group.warm.inner.u))
+        stack.enter_context(rough_gradients(not pool.complete))
         monitor = Monitor(Loop(setup.scheme, pool, processes, compile, seconds), setup.group, tolerance)
         stack.callback(monitor.finish)
         total = None if pool.complete or max_seconds else int(steps)

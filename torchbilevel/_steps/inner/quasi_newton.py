@@ -78,19 +78,19 @@ class _Iteration:
 
 
 def minimise(
-    problem: Problem, start: State, curvature: Tensor, tolerance: float, max_steps: int
+    problem: Problem, start: State, curvature: Tensor, allowed: Tensor, max_steps: int
 ) -> tuple[Tensor, bool]:
-    """The last iterate, and whether an exact gradient and the last steps are within ``tolerance`` of its size.
+    """The last iterate, and whether an exact gradient and the last steps are within what is ``allowed``.
 
     It gives up once the residual has stopped falling.
     """
-    least_size, steps = 1e-2 * norm(start.u), 0
+    steps = 0
 
     def run(floor: Tensor | float, patience: int) -> bool:
         nonlocal steps
         least, improved = iteration.residual, steps
         while True:
-            allowed, residual = tolerance * norm(iteration.u).maximum(least_size), iteration.residual
+            residual = iteration.residual
             done = (residual <= floor) | (
                 (residual <= allowed * iteration.stiffness)
                 & (steps > 0 and added(iteration.lengths) <= allowed)
