@@ -1,0 +1,108 @@
+"""Decide whether noise is correlated, and fit its spectrum. Coefficients here are divided by the noise's level."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbilevel._noise.correlation import ORDER, Correlation, cosines, grid
+from torchbilevel._noise.patches import FREQUENCY, HIGH, MIDDLE, SIDE, band_mean, cosine_basis
+from torchbilevel._noise.variance_fit import flattest
+
+# The lowest frequencies hold the shading of even the flattest patch.
+MEASURED = FREQUENCY >= 2
+_LOW = (FREQUENCY == 2) | (FREQUENCY == 3)
+# Fine texture that is common to the channels, such as film grain, correlates them by less than this.
+_CHANNELS_CORRELATED = 0.25
+# A component with less than this share of the strongest one's power is empty, as when grey is stored as RGB.
+_EMPTY = 1e-6
+_ROUNDS = 3
+_GAUSS_NEWTON_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Floor:
+    """The middle frequencies of a component's flattest patches, in units of their highest frequencies.
+
+    ``excess`` is what they have beyond white noise, with the standard error ``error``. ``growth`` is what the next
+    flattest patches have beyond that. Noise is the same everywhere, so it gives excess without growth; texture varies.
+    ``rise`` is the excess of the low frequencies: texture goes on rising there, and noise of short reach levels off.
+    """
+
+    excess: float
+    growth: float
+    error: float
+    rise: float
+
+
+def floors(coefficients: Tensor, judging: Tensor) -> list[Floor]:
+    """One for each principal component of the channels that is not empty."""
+    middle = coefficients[..., MIDDLE].flatten(1)
+    powers, axes = torch.linalg.eigh(middle @ middle.T)
+    found = []
+    for energy in torch.einsum("ck,cnf->knf", axes[:, powers > _EMPTY * powers[-1]], coefficients).square():
+        order = band_mean(energy, judging & (FREQUENCY > 0) & ~HIGH).argsort()
+        count = max(len(order) // 8, 1)
+        high = band_mean(energy, HIGH)[order[:count]].mean()
+        high = high.clamp(min=_EMPTY * energy[:, 1:].mean())
+        middle, low = (band_mean(energy, ~judging & band)[order] / high for band in (MIDDLE, _LOW))
+        first, second = float(middle[:count].mean()), float(middle[count : 4 * count].mean())
+        found.append(Floor(first - 1, second - first, first / count**0.5, float(low[:count].mean()) - 1))
+    return found
+
+
+def fit_correlation(coefficients: Tensor, judging: Tensor, *, spatial: bool) -> Correlation | None:
+    """The correlation in the flattest patches, at their own power; between neighbours only if ``spatial``."""
+    band = MEASURED if spatial else HIGH
+    flat = flattest(band_mean(coefficients.square().mean(0), judging & (FREQUENCY > 0) & ~HIGH))
+    samples = coefficients[:, flat][:, ~judging[flat] & band]
+    covariance = samples @ samples.T / samples.shape[1]
+    scale = covariance.diagonal().sqrt()
+    between = (covariance / scale / scale[:, None]).triu(1).nan_to_num().abs().max()
+    powers, axes = torch.linalg.eigh(covariance)
+    if between < _CHANNELS_CORRELATED:
+        if not spatial:
+            return None
+        powers, axes = covariance.diagonal(), torch.eye(len(covariance), dtype=torch.float64)
+    least = _EMPTY * float(powers.max())
+    cepstra = torch.zeros(len(powers), ORDER**2, dtype=torch.float64)
+    cepstra[:, 0] = powers.clamp(min=least).log()
+    if spatial:
+        energies = torch.einsum("ck,cnf->knf", axes, coefficients).square().clamp(min=least)
+        cepstra = torch.stack([_cepstrum(energy, judging) for energy in energies])
+    return Correlation(tuple(map(tuple, axes.tolist())), tuple(map(tuple, cepstra.tolist())))
+
+
+def patch_spectra(correlation: Correlation) -> Tensor:
+    """The variance of each coefficient of a patch: ``(C, SIDE²)``."""
+    components = _in_patches(correlation.spectra(grid(), grid()))
+    return components.new_tensor(correlation.mixing).square() @ components
+
+
+def _in_patches(spectra: Tensor) -> Tensor:
+    """Each coefficient of a patch collects a band of frequencies, not just its own."""
+    phases = grid()[:, None] * torch.arange(SIDE)
+    response = (cosine_basis() @ phases.cos().T).square() + (cosine_basis() @ phases.sin().T).square()
+    response = response / response.sum(1, keepdim=True)
+    return (response @ spectra @ response.T).flatten(-2)
+
+
+def _cepstrum(energy: Tensor, judging: Tensor) -> Tensor:
+    """Fit the logarithm of the flat patches' spectrum by Gauss-Newton steps, picking them anew as it takes shape."""
+    basis = cosines(grid(), grid()).movedim(-1, 0)
+    cepstrum, expected = energy.new_zeros(ORDER**2), energy.median(0).values
+    # The first guess is far too low, so that the spectrum rises to the noise and does not settle on a common texture.
+    expected = _EMPTY * expected
+    for _ in range(_ROUNDS):
+        flat = flattest(band_mean(energy / expected, judging & (FREQUENCY > 0)))
+        measuring = ~judging[flat]
+        observed = ((energy[flat] * measuring).sum(0) / measuring.sum(0)).nan_to_num(float(energy.mean()))
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            spectrum = torch.einsum("k,kyx->yx", cepstrum, basis).exp()
+            expected = _in_patches(spectrum)
+            jacobian = (_in_patches(basis * spectrum) / expected).T
+            misfit = (observed / expected).log()
+            # Damped, since the patches cannot see how deep a valley of the spectrum is.
+            normal = jacobian[MEASURED].T @ jacobian[MEASURED] + torch.eye(ORDER**2) / ORDER**2
+            cepstrum = cepstrum + torch.linalg.solve(normal, jacobian[MEASURED].T @ misfit[MEASURED])
+    return cepstrum
