@@ -51,7 +51,7 @@ def estimate_noise(measured: Tensor) -> Noise:
     >>> round(noise.std(torch.tensor(300.0)).item())  # 100 photons of 2 units each
     20
     """
-    planes = _planes(measured)
+    planes = planes_of(measured)
     patches, extents = patches_of(planes), [_extent(channel) for channel in planes.unbind(1)]
     noisy = [
         c
@@ -85,7 +85,7 @@ def estimate_noise(measured: Tensor) -> Noise:
     return Noise(tuple(curves), correlation, above_grain and not only_texture)
 
 
-def _planes(measured: Tensor) -> Tensor:
+def planes_of(measured: Tensor) -> Tensor:
     if getattr(measured, "ndim", 0) == 5:
         measured = torch.as_tensor(measured).movedim(2, 1).flatten(0, 1)
     planes = as_batch(measured, "measured").detach()

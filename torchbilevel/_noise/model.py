@@ -57,6 +57,10 @@ class Noise:
         """What :meth:`stabilise` makes of the standard deviation: 1, but less below about two photons."""
         return self._by_channel(VarianceCurve.stabilised_variance, signal).sqrt()
 
+    def stabilised_unit(self, signal: Tensor) -> Tensor:
+        """What a difference of 1 in the stabilised image comes to in the image's own units."""
+        return self._by_channel(VarianceCurve.stabilised_unit, signal)
+
     def unstabilise(self, restored: Tensor) -> Tensor:
         """Take a stabilised image that has been denoised back to its own units, without bias."""
         return self._by_channel(VarianceCurve.signal, restored)

@@ -73,6 +73,10 @@ class VarianceCurve:
             signal = inverse + self.gain / 4 * self.stabilised_variance(signal)
         return signal
 
+    def stabilised_unit(self, signal: Tensor) -> Tensor:
+        """What a difference of 1 in the stabilised image comes to at this ``signal``."""
+        return (self(signal) + _ANSCOMBE * self.gain**2).sqrt()
+
     def stabilised_variance(self, signal: Tensor) -> Tensor:
         """1, except where there are so few photons that no transform can make it so."""
         if not self.gain:

@@ -1,0 +1,73 @@
+"""Cross-validation on the measurement: restore from most of it, and predict the rest."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torchbilevel._core.batch import Batch
+from torchbilevel._core.errors import InputError
+from torchbilevel._functionals.potentials import SmoothL1
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._training.objectives.base import Objective
+from torchbilevel._training.objectives.copies import (
+    first_problem,
+)
+from torchbilevel._training.objectives.folds import Folds
+from torchbilevel._training.objectives.forward_model import (
+    check_operator_is_fixed,
+    data_term,
+    is_squared,
+    known_pixels,
+)
+from torchbilevel._training.objectives.inpainting import Inpainting
+
+# Small data is restored several times, without different values each time, since too few would be scored otherwise.
+_ENOUGH_PIXELS, _MOST_FOLDS = 2 * 128**2, 5
+
+
+@dataclass(frozen=True)
+class HeldOut(Objective):
+    """Learn behind a known operator without clean images, by predicting measurements that were held out.
+
+    A random set H of the measured values is taken out of the data term, ``u`` is restored from the rest, and the loss
+    is ``½ Σ_H |Au - z|² / fraction``. The noise need not be known, but must be independent from pixel to pixel. In
+    k-space each term is weighted by its distance from the centre. ``fit`` uses this objective behind an operator when
+    it is given no clean images. An energy of your own needs a ``split``, or a squared data term.
+
+    Behind a mask, held-out pixels stand only for the missing ones. The known ones are scored by :class:`SURE`.
+
+    Args:
+        fraction: the share of the measured values that is held out, at most 0.5.
+
+    >>> from torchbilevel import Blur, Deconvolution, fit
+    >>> kernel, clean = torch.ones(3, 3) / 9, torch.zeros(34, 34)
+    >>> clean[8:24, 8:24] = 1
+    >>> blurred, model = Blur(kernel)(clean) + 0.02 * torch.randn(32, 32), Deconvolution(kernel)
+    >>> result = fit(model, blurred, objective=HeldOut(fraction=0.1), tolerance=1e-2)
+    >>> bool((model(blurred, tolerance=1e-3) - clean[1:-1, 1:-1]).std() < 0.03)
+    True
+    """
+
+    fraction: float = 0.1
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.fraction, int | float) and 0 < self.fraction <= 0.5):
+            raise InputError(f"fraction must be above 0 and at most 0.5; got {self.fraction!r}")
+
+    def prepared(self, model: InnerProblem, samples: Sequence[Batch]) -> Objective:
+        problem = first_problem(model, samples)
+        data = data_term(problem)
+        if data is None and not is_squared(problem):
+            raise InputError(
+                "HeldOut cannot find the measurement in this energy: z must enter it only through a squared data "
+                "term, Σ c·|A(u) - z|² with a linear A, or the model must have a `split`. If it denoises, use "
+                "objective=SURE()"
+            )
+        check_operator_is_fixed(problem)
+        wanted = math.ceil(_ENOUGH_PIXELS / (len(samples) * problem.measured[0, 0].numel()))
+        folds = min(wanted, _MOST_FOLDS, int(1 / self.fraction))
+        known = known_pixels(problem)
+        if known is not None and not known.all() and (data is None or data.misfit is None):
+            return Inpainting(Folds(model, self.fraction, math.ceil(folds / 2), None))
+        misfit = data.misfit if data and isinstance(data.misfit, SmoothL1) else None
+        return Folds(model, self.fraction, folds, misfit)
