@@ -20,6 +20,7 @@ from torchbilevel._models.filters import FilterBank
 from torchbilevel._models.pretrained import pretrained
 from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
 from torchbilevel._models.variational import Deconvolution, TVDenoising, VariationalModel
+from torchbilevel._noise.estimate import estimate_noise
 from torchbilevel._operators.blur import Blur
 from torchbilevel._operators.generic import LinearOperator
 from torchbilevel._operators.kernels import FreeKernel, RingKernel
@@ -28,11 +29,15 @@ from torchbilevel._steps.methods import Automatic
 from torchbilevel._steps.paper_methods import AID, FEFB, FIFB, Implicit
 from torchbilevel._training.fit import fit
 from torchbilevel._training.layer import SingleLoop
+from torchbilevel._training.objectives.held_out import HeldOut
+from torchbilevel._training.objectives.sure import SURE
+from torchbilevel.data import read_image, write_image
 
 __all__ = [
     "AID",
     "FEFB",
     "FIFB",
+    "SURE",
     "TV",
     "Automatic",
     "Blur",
@@ -45,6 +50,7 @@ __all__ = [
     "FilterBank",
     "FourierSampling",
     "FreeKernel",
+    "HeldOut",
     "Implicit",
     "InnerProblem",
     "InputError",
@@ -69,6 +75,7 @@ __all__ = [
     "Term",
     "Tikhonov",
     "VariationalModel",
+    "estimate_noise",
     "fit",
     "load",
     "pretrained",

@@ -18,8 +18,11 @@ from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.parameters import trainable
 from torchbilevel._models.problem import is_stackable, poser, read_batch
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS, Parameters
+from torchbilevel._steps.problem import Pose
 from torchbilevel._steps.solver import Solver, WithGradient, default_step, inputs_of
 from torchbilevel._steps.state import RETUNE_EVERY, InnerStep, Local, Source, State
+from torchbilevel._training.objectives.base import Objective
+from torchbilevel._training.objectives.layer_loss import LayerLoss
 from torchbilevel._training.sample_store import Stored, gather, keys_for, scatter, state_in
 
 # A sample seen for the first time is solved this far; the single steps take it from there.
@@ -39,6 +42,8 @@ class SingleLoop(nn.Module):
     With few parameters and nothing else that needs a gradient, the adjoint is the forward one, ∂u/∂α. It then
     also carries u along when the optimiser moves α, which allows much higher learning rates.
 
+    With an ``objective``, :class:`SURE` or :class:`HeldOut`, the layer returns that loss in place of the images.
+
     >>> from torchbilevel import TVDenoising
     >>> layer = SingleLoop(TVDenoising())
     >>> layer(torch.rand(2, 1, 16, 16), [0, 1]).square().sum().backward()
@@ -46,11 +51,11 @@ class SingleLoop(nn.Module):
     True
     """
 
-    def __init__(self, model: InnerProblem) -> None:
+    def __init__(self, model: InnerProblem, objective: Objective | None = None) -> None:
         super().__init__()
         if not isinstance(model, InnerProblem):
             raise InputError(f"SingleLoop takes an InnerProblem; got {type(model).__name__}")
-        self.model = model
+        self.model, self._loss = model, None if objective is None else LayerLoss(objective)
         # Not buffers: DistributedDataParallel would overwrite each process's samples with the first one's.
         self._warm: dict[str, Stored] = {}
         self._calls = 0
@@ -64,21 +69,25 @@ class SingleLoop(nn.Module):
     ) -> Tensor:
         parameters = trainable(self.model, {})
         _project(parameters)
+        if self._loss is not None:
+            batch = read_batch(self.model, measured, given)
+            restore = partial(self._step, parameters) if self.training else lambda pose, x, _: Solver(pose)(x)
+            return self._loss(self.model, batch, keys_for(index, len(batch.measured)), restore)
         if not self.training:
             return self.model(measured) if given is None else self.model(measured, given=given)
         batch = read_batch(self.model, measured, given)
         keys = keys_for(index, len(batch.measured))
-        if is_stackable(poser(self.model), batch):
-            return like_input(self._step(batch, keys, parameters), measured.ndim)
+        if is_stackable(pose := poser(self.model), batch):
+            return like_input(self._step(parameters, pose, batch, keys), measured.ndim)
         keys = keys if index is not None else [f"{keys[0]}{i}" for i in range(len(batch.measured))]
         return torch.cat(
-            [self._step(x, [key], parameters) for x, key in zip(batch.samples(), keys, strict=True)]
+            [self._step(parameters, pose, x, [key]) for x, key in zip(batch.samples(), keys, strict=True)]
         )
 
-    def _step(self, batch: Batch, keys: list[str], parameters: Parameters) -> Tensor:
+    def _step(self, parameters: Parameters, pose: Pose, batch: Batch, keys: list[str]) -> Tensor:
         z, solver, differentiable = (
             batch.measured,
-            Solver(poser(self.model), _START_TOLERANCE),
+            Solver(pose, _START_TOLERANCE),
             torch.is_grad_enabled(),
         )
         forward = 0 < parameters.count <= FEW_PARAMETERS and not (z.requires_grad or self._outside_inputs)
@@ -95,7 +104,7 @@ class SingleLoop(nn.Module):
                 # The energy uses a tensor that something else computes, which only the reverse adjoint reaches.
                 self._outside_inputs = True
                 with torch.set_grad_enabled(differentiable):
-                    return self._step(batch, keys, parameters)
+                    return self._step(parameters, pose, batch, keys)
             if not state.u.isfinite().all():
                 self._warm = {key: value for key, value in self._warm.items() if key not in keys}
                 raise DivergenceError(
