@@ -8,6 +8,7 @@ import torchbilevel as tb
 from torchbilevel import primaldual
 from torchbilevel._core.errors import InputError
 from torchbilevel._functionals.base import Functional
+from torchbilevel._functionals.orthant import Orthant
 from torchbilevel._functionals.potentials import HalfSquare, SmoothAbs, SmoothNorm
 from torchbilevel.primaldual import L1Norm, L21Norm, MoreauYosida, Quadratic
 
@@ -20,6 +21,8 @@ POTENTIALS = [
     SmoothNorm(0.0),
     SmoothNorm(0.7),
     tb.SmoothL1(0.3),
+    Orthant(),
+    *(tb.Poisson(background).for_measurement(WEIGHTS) for background in (0.0, 0.4)),
 ]
 PENALTIES = [
     tb.Penalty(),
@@ -40,7 +43,8 @@ def points():
 def test_every_exported_functional_is_in_the_table():
     exported = {getattr(module, name) for module in (tb, primaldual) for name in module.__all__}
     # The proximal map of TV has no closed form; tests/training checks what the outer step makes of it.
-    others = {tb.Potential, primaldual.Convex, tb.TVPenalty}
+    # Poisson is there as the function that it becomes for given counts.
+    others = {tb.Poisson, tb.Potential, primaldual.Convex, tb.TVPenalty}
     assert {x for x in exported if isinstance(x, type) and issubclass(x, Functional)} - others <= set(
         map(type, FUNCTIONS)
     )

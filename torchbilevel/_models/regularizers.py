@@ -1,4 +1,4 @@
-"""Regularisers with one weight each, and sums of regularisers."""
+"""Regularisers that are weighted terms, and sums of regularisers."""
 
 from collections.abc import Iterable, Sequence
 
@@ -59,29 +59,33 @@ def summands(regularizer: object) -> list[Regularizer]:
     return [regularizer]
 
 
-class OneWeight(nn.Module):
-    """A module with a non-negative ``weight`` on one term."""
+class Weighted(nn.Module):
+    """A module whose energy is a sum of terms, each with a non-negative weight."""
 
-    def weighted_term(self, z: Tensor) -> Term:
+    def terms(self, z: Tensor) -> list[Term]:
         raise NotImplementedError
+
+    def image_count(self, z: Tensor) -> int:
+        """How many images the terms' unknown holds, side by side as channels. The first is the restored one."""
+        return 1
 
     def penalties(self) -> dict[str, Penalty]:
         return {"weight": NonNegative()}
 
 
-def checked_energy(term: Term, u: Tensor) -> Tensor:
-    check_broadcasts(term.weight, u, "the weight")
+def checked_energy(term: Term, u: Tensor, image_count: int) -> Tensor:
+    check_broadcasts(term.weight, u[:, : u.shape[1] // image_count], "the weight")
     if isinstance(term.potential, SmoothNorm):
         check_broadcasts(term.weight, u[:, :1], "an isotropic term couples the channels, so its weight")
     return term.energy(u)
 
 
-class TermRegularizer(OneWeight, Regularizer):
+class TermRegularizer(Weighted, Regularizer):
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
-        return checked_energy(self.weighted_term(z), u)
+        return added(checked_energy(term, u, self.image_count(z)) for term in self.terms(z))
 
 
-class TotalVariation(OneWeight):
+class TotalVariation(Weighted):
     """What the TV regularisers and the models named after them have in common."""
 
     _transform: type[Gradient] = Gradient
@@ -100,11 +104,13 @@ class TotalVariation(OneWeight):
         self.boundary = check_boundary(boundary)
         self.isotropic, self.spacing = isotropic, check_spacing(spacing)
 
-    def weighted_term(self, z: Tensor) -> Term:
+    def terms(self, z: Tensor) -> list[Term]:
         potential = (SmoothNorm if self.isotropic else SmoothAbs)(self.smoothing)
-        return Term(
-            weight_for(self, z), self._transform(self.boundary, spatial_axes(z), self.spacing), potential
-        )
+        return [
+            Term(
+                weight_for(self, z), self._transform(self.boundary, spatial_axes(z), self.spacing), potential
+            )
+        ]
 
     def extra_repr(self) -> str:
         spacing = f", spacing={self.spacing}" if self.spacing else ""
@@ -148,8 +154,10 @@ class Tikhonov(TermRegularizer):
         register_weight(self, weight)
         self.order, self.boundary, self.spacing = order, check_boundary(boundary), check_spacing(spacing)
 
-    def weighted_term(self, z: Tensor) -> Term:
+    def terms(self, z: Tensor) -> list[Term]:
         where = self.boundary, spatial_axes(z), self.spacing
-        return Term(
-            weight_for(self, z), (Identity(), Gradient(*where), Hessian(*where))[self.order], HalfSquare()
-        )
+        return [
+            Term(
+                weight_for(self, z), (Identity(), Gradient(*where), Hessian(*where))[self.order], HalfSquare()
+            )
+        ]

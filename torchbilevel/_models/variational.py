@@ -1,24 +1,29 @@
 """Data term plus regulariser: the general model, and its two short spellings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
+import torch
 from torch import Tensor, nn
 
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.fourier import check_kernel
+from torchbilevel._core.reductions import added, image_dims
 from torchbilevel._functionals.base import Functional
+from torchbilevel._functionals.orthant import Orthant
+from torchbilevel._functionals.poisson import Poisson
 from torchbilevel._functionals.split import Split, Term
 from torchbilevel._io.saving import storable
 from torchbilevel._linear.maps import Identity, LinearMap
+from torchbilevel._linear.stacked import OnFirst, padded
 from torchbilevel._models.audit import audit_prox
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.regularizers import (
     SPACING,
     TV_SETTINGS,
-    OneWeight,
     Regularizer,
     TermRegularizer,
     TotalVariation,
+    Weighted,
     checked_energy,
     summands,
 )
@@ -27,36 +32,75 @@ from torchbilevel._operators.blur import as_kernel, blur_to, check_blur_boundary
 from torchbilevel._operators.generic import LinearOperator
 from torchbilevel._operators.weights import Weight, check_weight
 
+# A start within the constraints has no pixel below this share of its mean size, so that every count can be explained.
+_LEAST_START = 1e-3
+# The constraint's step length starts low, relative to the data term's curvature, since retuning only raises it.
+_CONSTRAINT_SHARE = 1e-2
+
+
+def _joined(images: list[Tensor]) -> Tensor:
+    return images[0] if len(images) == 1 else torch.cat(images, 1)
+
 
 class Composite(InnerProblem):
     """An energy assembled from an operator, a data term, weighted terms and other regularisers."""
 
     data_term: Functional | None = None
+    nonnegative = False
 
     def _map(self, z: Tensor) -> LinearMap:
         return Identity()
 
-    def _weighted(self) -> list[OneWeight]:
+    def _weighted(self) -> list[Weighted]:
         raise NotImplementedError
 
     def _others(self) -> list[Regularizer]:
         """Regularisers that are known only by their energy."""
         return []
 
-    def weighted_terms(self, z: Tensor) -> list[Term]:
-        return [part.weighted_term(z) for part in self._weighted()]
+    def _image_count(self, z: Tensor) -> int:
+        return max((part.image_count(z) for part in self._weighted()), default=1)
 
-    def _assemble(self, terms: list[Term], z: Tensor) -> Split:
-        return Split(terms, self._map(z), self.data_term)
+    def _on_image(self, linear: LinearMap, z: Tensor) -> LinearMap:
+        """``linear`` as a map of the whole unknown, to which a regulariser may have added images of its own."""
+        return linear if (count := self._image_count(z)) == 1 else OnFirst(linear, count)
+
+    def weighted_terms(self, z: Tensor) -> list[Term]:
+        return [
+            term if part.image_count(z) > 1 else term._replace(transform=self._on_image(term.transform, z))
+            for part in self._weighted()
+            for term in part.terms(z)
+        ]
+
+    def data_split(self, z: Tensor) -> Split:
+        """The data term alone."""
+        return Split([], self._on_image(self._map(z), z), self.data_term)
+
+    def _constraint(self, operator: LinearMap, z: Tensor) -> Term:
+        """The weight sets only the step length. It is the size of the data term's gradient, roughly."""
+        squared_norm = 1.0 if operator.squared_norm is None else operator.squared_norm
+        size = 1.0 if self.data_term else z.detach().abs().mean(image_dims(z), keepdim=True)
+        weight = z.real.new_full((), _CONSTRAINT_SHARE) * size * squared_norm**0.5
+        return Term(weight.masked_fill(weight == 0, 1), self._on_image(Identity(), z), Orthant())
+
+    def _real_images(self, other: Regularizer, u: Tensor, z: Tensor) -> Sequence[Tensor]:
+        """A regulariser that is made for so many ``channels`` sees a complex image's two parts one after the other."""
+        halves = u.shape[1] == 2 * getattr(other, "channels", 0) and self.output(u[:0], z).is_complex()
+        return u.chunk(2, 1) if halves else (u,)
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
-        parts = [checked_energy(term, u) for term in self.weighted_terms(z)]
-        parts += [other.energy(u, z) for other in self._others()]
-        return sum(parts, self._assemble([], z).energy(u, z))
+        parts = [checked_energy(term, u, self._image_count(z)) for term in self.weighted_terms(z)]
+        parts += [
+            added(other.energy(x, z) for x in self._real_images(other, u, z)) for other in self._others()
+        ]
+        return sum(parts, self.data_split(z).energy(u, z))
 
     def gradient(self, u: Tensor, z: Tensor) -> Tensor:
-        others = (other.energy_gradient(u, z) for other in self._others())
-        return sum(others, self._assemble(self.weighted_terms(z), z).gradient(u, z))
+        others = (
+            _joined([other.energy_gradient(x, z) for x in self._real_images(other, u, z)])
+            for other in self._others()
+        )
+        return sum(others, self.data_split(z)._replace(terms=self.weighted_terms(z)).gradient(u, z))
 
     def curvature(self, z: Tensor) -> Tensor | None:
         data = self._map(z).squared_norm
@@ -66,17 +110,26 @@ class Composite(InnerProblem):
         return sum(known, data if isinstance(data, Tensor) else z.real.new_full((), data))
 
     def split(self, z: Tensor) -> Split | None:
-        return None if self._others() else self._assemble(self.weighted_terms(z), z)
+        if self._others():
+            return None
+        data = self.data_split(z)
+        constraints = [self._constraint(data.operator, z)] if self.nonnegative else []
+        return data._replace(terms=[*self.weighted_terms(z), *constraints])
 
     def initial(self, z: Tensor) -> Tensor:
-        return self._map(z).start(z)
+        u = self._map(z).start(z)
+        if self.nonnegative or isinstance(self.data_term, Poisson):
+            u = u.clamp(min=_LEAST_START * u.abs().mean(image_dims(u), keepdim=True))
+        return u if (count := self._image_count(z)) == 1 else padded(u, count)
 
     def output(self, u: Tensor, z: Tensor) -> Tensor:
-        return self._map(z).output(u)
+        return self.data_split(z).operator.output(u)
 
     def check_measurement(self, z: Tensor) -> None:
         for term in self.weighted_terms(z):
             check_weight(term.weight)
+        if self.data_term is not None:
+            self.data_term.check_measurement(z)
         super().check_measurement(z)
         if self.data_term is not None:
             target = self._map(z).target(z).detach()
@@ -84,15 +137,29 @@ class Composite(InnerProblem):
 
     def is_twice_differentiable(self, z: Tensor) -> bool:
         potentials = [term.potential for term in self.weighted_terms(z)]
-        return all(x is None or x.twice_differentiable for x in (*potentials, self.data_term))
+        return not self.nonnegative and all(
+            x is None or x.twice_differentiable for x in (*potentials, self.data_term)
+        )
 
 
-@storable("VariationalModel", settings=("data_term",), parts=("regularizer", "operator"))
+@storable(
+    "VariationalModel",
+    settings=("data_term",),
+    optional={"nonnegative": False},
+    parts=("regularizer", "operator"),
+)
 class VariationalModel(Composite):
     """``data_term(operator(u) - z) + regularizer(u)``.
 
-    ``operator`` is one of the package's, any linear module or callable, or ``None`` for denoising. ``data_term`` is
-    a :class:`SmoothL1`, a :class:`Potential` of your own, or ``None`` for half the squared norm.
+    Args:
+        operator: one of the package's, any linear module or callable, or ``None`` for denoising.
+        data_term: a :class:`SmoothL1`, a :class:`Poisson`, a :class:`Potential` of your own, or ``None`` for half
+            the squared norm.
+        nonnegative: minimise over images without a negative pixel.
+
+    >>> from torchbilevel import TV
+    >>> VariationalModel(TV(0.0), nonnegative=True)(torch.tensor([[-1.0, 2.0]])).detach().round()
+    tensor([[0., 2.]])
     """
 
     def __init__(
@@ -100,24 +167,38 @@ class VariationalModel(Composite):
         regularizer: Regularizer,
         operator: Callable[[Tensor], Tensor] | None = None,
         data_term: Functional | None = None,
+        nonnegative: bool = False,
     ) -> None:
         super().__init__()
         summands(regularizer)
         if data_term is not None and not isinstance(data_term, Functional):
             raise InputError(
-                f"data_term must be None (squared), a SmoothL1 or a Potential; got {data_term!r}"
+                f"data_term must be None (squared), a SmoothL1, a Poisson or a Potential; got {data_term!r}"
             )
-        self.regularizer, self.data_term = regularizer, data_term
+        self.regularizer, self.data_term, self.nonnegative = regularizer, data_term, bool(nonnegative)
         self.operator = (
             operator if operator is None or isinstance(operator, Operator) else LinearOperator(operator)
         )
 
+    def forward(
+        self,
+        measured: Tensor,
+        *,
+        tolerance: float | None = None,
+        max_steps: int = 20_000,
+        given: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
+        """As :meth:`InnerProblem.forward`."""
+        restored = super().forward(measured, tolerance=tolerance, max_steps=max_steps, given=given)
+        # The solver meets the constraint to its tolerance, and the gradient has already taken it into account.
+        return restored - restored.detach().clamp(max=0) if self.nonnegative else restored
+
     def _map(self, z: Tensor) -> LinearMap:
         return Identity() if self.operator is None else self.operator.bind(z)
 
-    def _weighted(self) -> list[OneWeight]:
+    def _weighted(self) -> list[Weighted]:
         parts = summands(self.regularizer)
-        return [p for p in parts if isinstance(p, OneWeight) and type(p).energy is TermRegularizer.energy]
+        return [p for p in parts if isinstance(p, Weighted) and type(p).energy is TermRegularizer.energy]
 
     def _others(self) -> list[Regularizer]:
         return [
@@ -127,9 +208,22 @@ class VariationalModel(Composite):
     def without_unmeasured(self, z: Tensor) -> Tensor:
         return z if self.operator is None else self.operator.without_unmeasured(z)
 
+    def _check_parts(self, z: Tensor) -> None:
+        widening = sum(part.image_count(z) > 1 for part in self._weighted())
+        if widening > 1:
+            raise InputError("a model can hold only one TGV")
+        if self._others() and (widening or self.nonnegative or isinstance(self.data_term, Poisson)):
+            raise InputError(
+                "TGV, Poisson and nonnegative=True need the primal-dual step, which "
+                f"{type(self._others()[0]).__name__} does not allow; use TV, SecondOrderTV or Tikhonov with them"
+            )
+        if self.nonnegative and self.output(self.initial(z), z).is_complex():
+            raise InputError("nonnegative=True is for real images, and this operator's are complex")
+
     def check_measurement(self, z: Tensor) -> None:
         if self.operator is not None:
             self.operator.check_measurement(z)
+        self._check_parts(z)
         super().check_measurement(z)
 
 
@@ -142,7 +236,7 @@ class TVDenoising(TotalVariation, Composite):
     torch.Size([3, 16, 16])
     """
 
-    def _weighted(self) -> list[OneWeight]:
+    def _weighted(self) -> list[Weighted]:
         return [self]
 
 
@@ -170,7 +264,7 @@ class Deconvolution(TotalVariation, Composite):
         self.kernel = as_kernel(kernel)
         self.blur_boundary = check_blur_boundary(blur_boundary)
 
-    def _weighted(self) -> list[OneWeight]:
+    def _weighted(self) -> list[Weighted]:
         return [self]
 
     def _map(self, z: Tensor) -> LinearMap:
