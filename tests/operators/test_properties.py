@@ -8,6 +8,8 @@ import torchbilevel as tb
 from torchbilevel._core.fourier import fourier_multiply
 from torchbilevel._linear.differences import BOUNDARIES, Gradient, Hessian
 from torchbilevel._linear.maps import Identity
+from torchbilevel._linear.stacked import OnFirst
+from torchbilevel._models.tgv import Bending, Departure
 from torchbilevel._operators.base import Operator
 
 
@@ -34,9 +36,20 @@ MAPS = {
     "downsample": lambda size: tb.Downsample(2),
     "fourier": lambda size: tb.FourierSampling(torch.rand(size)),
     "complex fourier": lambda size: tb.FourierSampling(torch.rand(size[-2], 1), complex_image=True),
+    "fourier coils": lambda size: tb.MultiCoil(
+        torch.randn(2, *size, dtype=torch.complex128), torch.rand(size) > 0.1
+    ),
+    "radon": lambda size: tb.Radon(torch.arange(size[-2]) * 37.0, size[-1], size[-1] / 2 - 0.3),
     "module": lambda size: tb.LinearOperator(convolution(size)),
     "callable": lambda size: tb.LinearOperator(
         lambda u: u.cumsum(-1)[..., 1:], image_shape=(2, *size[:-1], size[-1] + 1)
+    ),
+    "slopes' departure": lambda size: Departure(
+        Gradient("neumann", axes(size), (0.5, 0.2, 0.3)[-len(size) :])
+    ),
+    "slopes' bending": lambda size: Bending(Gradient("neumann", axes(size), (0.5, 0.2, 0.3)[-len(size) :])),
+    "mask on the first": lambda size: OnFirst(
+        tb.Mask(torch.rand(2, *size)).bind(torch.ones(1, 2, *size).double()), 3
     ),
     "spaced gradient": lambda size: Gradient("neumann", axes(size), (0.5, 0.2, 0.3)[-len(size) :]),
     "spaced hessian": lambda size: Hessian("neumann", axes(size), (0.5, 0.2, 0.3)[-len(size) :]),
@@ -57,6 +70,8 @@ def bound_map(request, size):
     """A map, and a batch that it takes."""
     z = torch.randn(2, 2, *size, dtype=torch.complex128 if "fourier" in request.param else torch.float64)
     made = MAPS[request.param](size)
+    if isinstance(made, Departure | Bending):
+        return made, torch.randn(2, 1 + len(size), *size, dtype=torch.float64)
     if isinstance(made, Operator):
         made.check_measurement(z)
     linear = made.bind(z)
@@ -91,7 +106,8 @@ def test_the_stated_bounds_hold_and_the_operators_own_is_close(bound_map, size):
 
     assert top(linear.squared_norm) < 1 + 1e-5
     assert 0.3 < top(linear.bound(linear.grid, u), linear.grid) < 1 + 1e-5
-    if isinstance(linear, Gradient):
+    if isinstance(linear, Gradient | Departure | Bending):
         assert all(top(linear.bound(grid, u), grid) < 1 + 1e-5 for grid in (own, tuple(n + 3 for n in own)))
     else:
-        assert top(linear.bound(linear.grid, u), linear.grid) > 0.8
+        # Radon's bound must hold for any angles, and tests/operators/test_radon.py has it at a realistic size.
+        assert top(linear.bound(linear.grid, u), linear.grid) > (0.5 if hasattr(linear, "angles") else 0.8)

@@ -1,0 +1,132 @@
+"""Parallel-beam projection and its exact transpose, without a stored matrix.
+
+At one angle, every row of the image falls on the detector at the same pitch and differs only by a shift. So a
+projection is a sum of shifted rows, followed by one resampling to the detector's pitch. Copying rows and summing
+them by a matrix product runs near the speed of memory, where interpolating pixel by pixel does not. Angles nearer
+to the horizontal use columns instead.
+
+The resampling weighs a pixel by how much of its width overlaps a detector bin (the distance-driven model). No
+weight is negative, and each projection keeps the mass of what the detector sees.
+"""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# Rows are summed on a grid this much finer than the pixels, so that their shifts add little blur. A power of two,
+# which keeps its points exact.
+_PHASES = 2
+# A pixel is at least 1/√2 of a bin wide, so this many points of the fine grid can overlap one bin.
+_TAPS = math.ceil(_PHASES * (1 + math.sqrt(2)))
+# How many values are copied at a time: a processor's cache holds them, or they keep a GPU busy.
+_CPU_CHUNK, _GPU_CHUNK = 2**18, 2**26
+
+
+def _window_sums(lines: Tensor, starts: Tensor, weights: Tensor, width: int) -> Tensor:
+    """``out[b, c, i, r] = Σₖ weights[b, i, r, k] · line[starts[b, i, k]:][:width]`` for each ``line = lines[b, c]``."""
+    batch, channels, length = lines.shape
+    offsets = torch.arange(0, lines.numel(), length, device=lines.device).view(batch, channels, 1, 1)
+    starts = (starts[:, None] + offsets).flatten(0, 2).contiguous()
+    weights = weights[:, None].expand(batch, channels, -1, -1, -1).flatten(0, 2)
+    windows = lines.flatten().unfold(0, width, 1)
+    count = starts.shape[1]
+    chunk = max(1, (_CPU_CHUNK if lines.is_cpu else _GPU_CHUNK) // (count * width))
+    sums = lines.new_empty(len(starts), weights.shape[1], width)
+    for first, weight, out in zip(starts.split(chunk), weights.split(chunk), sums.split(chunk), strict=True):
+        torch.bmm(weight, windows.index_select(0, first.flatten()).view(-1, count, width), out=out)
+    return sums.view(batch, channels, -1, *sums.shape[1:])
+
+
+class Projector:
+    """Line integrals of ``(B, C, size, size)`` images, as ``(B, C, angles, size)`` sinograms.
+
+    ``angles`` is ``(1 or B, angles)``, in degrees. The axis of rotation passes through pixel ``size // 2`` of the
+    image and falls on the detector at ``centre``, which is ``(1 or B, 1)``.
+    """
+
+    def __init__(self, angles: Tensor, centre: Tensor, size: int) -> None:
+        self.size, self.width = size, math.ceil(math.sqrt(2) * (size + 1)) + 4
+        radians = torch.deg2rad(angles)[..., None]
+        cos, sin = radians.cos(), -radians.sin()
+        by_columns = sin.abs() > cos.abs()
+        pitch = torch.where(by_columns, sin, cos)
+        slope = torch.where(by_columns, cos, sin) / pitch
+        pixels = torch.arange(size, device=angles.device)
+
+        # Positions are measured along a row, in pixels, from the start of the fine grid.
+        bins = (pixels - centre[..., None]) / pitch
+        reach = (1 + 1 / pitch.abs()) / 2
+        origin = (bins.amin(-1, keepdim=True) - reach).floor() - 1
+        self._plan_resampling(bins - origin, reach)
+        self._plan_shifts((pixels - size // 2) * slope - size // 2 - origin, by_columns)
+
+    def _plan_resampling(self, bins: Tensor, reach: Tensor) -> None:
+        taps = torch.arange(1, _TAPS + 1, device=bins.device)[:, None]
+        points = ((_PHASES * (bins - reach)).floor()[..., None, :] + taps) / _PHASES
+        self.overlaps = (reach[..., None] - (points - bins[..., None, :]).abs()).clamp(0, 1)[:, None]
+        # The fine grid is stored phase after phase.
+        self.points = (points.frac() * (_PHASES * self.width) + points.floor()).long().flatten(-2)[:, None]
+
+    def _plan_shifts(self, shifts: Tensor, by_columns: Tensor) -> None:
+        size, width, device = self.size, self.width, shifts.device
+        below = (_PHASES * shifts).floor()
+        fraction = _PHASES * shifts - below
+        points = torch.stack([below, below + 1], -2)
+        whole = (points / _PHASES).floor()
+        # Each row has zeros on both sides, and a window that misses the row altogether reads only those.
+        phase, whole = points - _PHASES * whole, whole.clamp(-size, width).long()
+
+        rows = torch.arange(size, device=device) + size * by_columns
+        self.row_starts = rows * (width + size) + width - whole[..., 0, :]
+        phases = torch.arange(_PHASES + 1, device=device)[:, None]
+        self.row_weights = (1 - (phases - phase[..., :1, :] - fraction[..., None, :]).abs()).clamp(min=0)
+
+        lines = torch.arange(shifts.shape[1], device=device)[:, None, None] * _PHASES + phase.long()
+        self.line_starts = (lines * (size + width) + size + whole).flatten(1, 2).mT
+        sides = torch.stack([~by_columns, by_columns], 1)[..., None]
+        weights = sides * torch.stack([1 - fraction, fraction], -2)[:, None]
+        self.line_weights = weights.flatten(2, 3).permute(0, 3, 1, 2).contiguous()
+
+    def project(self, image: Tensor) -> Tensor:
+        size, width = self.size, self.width
+        rows = image.new_zeros(*image.shape[:2], 2 * size + 1, width + size)
+        rows[..., :size, width:], rows[..., size:-1, width:] = image, image.mT
+        sums = _window_sums(rows.flatten(2), self.row_starts, self.row_weights, width)
+        # The last phase of one pixel is the first phase of the next.
+        sums[..., 0, 1:] += sums[..., _PHASES, :-1]
+        taps = sums.flatten(-2).gather(-1, self.points.expand(*image.shape[:2], -1, -1))
+        return taps.unflatten(-1, (_TAPS, size)).mul_(self.overlaps).sum(-2)
+
+    def back_project(self, sinogram: Tensor) -> Tensor:
+        size, width = self.size, self.width
+        taps = (self.overlaps * sinogram[..., None, :]).flatten(-2)
+        fine = taps.new_zeros(*taps.shape[:3], _PHASES * width)
+        fine.scatter_add_(-1, self.points.expand_as(taps), taps)
+        lines = F.pad(fine.view(*taps.shape[:2], -1, width), (size, 0, 0, 1))
+        sums = _window_sums(lines.flatten(2), self.line_starts, self.line_weights, size)
+        return sums[..., 0, :] + sums[..., 1, :].mT
+
+    def __call__(self, image: Tensor) -> Tensor:
+        return _Projection.apply(image, self, False)
+
+    def adjoint(self, sinogram: Tensor) -> Tensor:
+        return _Projection.apply(sinogram, self, True)
+
+
+class _Projection(torch.autograd.Function):
+    """Either direction, whose derivative is the other. Autograd's own would store every shifted row."""
+
+    @staticmethod
+    def forward(x: Tensor, projector: Projector, transposed: bool) -> Tensor:
+        return projector.back_project(x) if transposed else projector.project(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Projector, bool], output: Tensor) -> None:
+        _, ctx.projector, ctx.transposed = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Projection.apply(gradient, ctx.projector, not ctx.transposed), None, None
