@@ -81,7 +81,12 @@ def test_a_fit_finds_a_weight_that_beats_its_neighbours_and_back_projection():
     z, model = radon(clean) + 0.1 * torch.randn(12, 32), tb.VariationalModel(tb.TV(), radon)
     assert tb.fit(model, (z, clean), tolerance=1e-2).converged
     errors = [
-        error(tb.VariationalModel(tb.TV(k * model.regularizer.weight.item()), radon)(z, tolerance=1e-4).detach(), clean)
+        error(
+            tb.VariationalModel(tb.TV(k * model.regularizer.weight.item()), radon)(
+                z, tolerance=1e-4
+            ).detach(),
+            clean,
+        )
         for k in (1, 0.7, 1.4)
     ]
     assert errors[0] < min(*errors[1:], 0.7 * error(radon.filtered_back_projection(z), clean))

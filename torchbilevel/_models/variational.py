@@ -1,6 +1,7 @@
 """Data term plus regulariser: the general model, and its two short spellings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -152,7 +153,7 @@ class VariationalModel(Composite):
     """``data_term(operator(u) - z) + regularizer(u)``.
 
     Args:
-        operator: one of the package's, any linear module or callable, or ``None`` for denoising.
+        operator: one of the package's, anything that :class:`LinearOperator` takes, or ``None`` for denoising.
         data_term: a :class:`SmoothL1`, a :class:`Poisson`, a :class:`Potential` of your own, or ``None`` for half
             the squared norm.
         nonnegative: minimise over images without a negative pixel.
@@ -165,7 +166,7 @@ class VariationalModel(Composite):
     def __init__(
         self,
         regularizer: Regularizer,
-        operator: Callable[[Tensor], Tensor] | None = None,
+        operator: Any = None,
         data_term: Functional | None = None,
         nonnegative: bool = False,
     ) -> None:
@@ -204,6 +205,9 @@ class VariationalModel(Composite):
         return [
             part for part in summands(self.regularizer) if type(part).energy is not TermRegularizer.energy
         ]
+
+    def as_measurement(self, measured: Any) -> Any:
+        return measured if self.operator is None else self.operator.as_measurement(measured)
 
     def without_unmeasured(self, z: Tensor) -> Tensor:
         return z if self.operator is None else self.operator.without_unmeasured(z)

@@ -10,11 +10,12 @@ weight is negative, and each projection keeps the mass of what the detector sees
 """
 
 import math
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from torchbilevel._linear.transposed import with_transpose
 
 # Rows are summed on a grid this much finer than the pixels, so that their shifts add little blur. A power of two,
 # which keeps its points exact.
@@ -90,7 +91,7 @@ class Projector:
         weights = sides * torch.stack([1 - fraction, fraction], -2)[:, None]
         self.line_weights = weights.flatten(2, 3).permute(0, 3, 1, 2).contiguous()
 
-    def project(self, image: Tensor) -> Tensor:
+    def _project(self, image: Tensor) -> Tensor:
         size, width = self.size, self.width
         rows = image.new_zeros(*image.shape[:2], 2 * size + 1, width + size)
         rows[..., :size, width:], rows[..., size:-1, width:] = image, image.mT
@@ -100,7 +101,7 @@ class Projector:
         taps = sums.flatten(-2).gather(-1, self.points.expand(*image.shape[:2], -1, -1))
         return taps.unflatten(-1, (_TAPS, size)).mul_(self.overlaps).sum(-2)
 
-    def back_project(self, sinogram: Tensor) -> Tensor:
+    def _back_project(self, sinogram: Tensor) -> Tensor:
         size, width = self.size, self.width
         taps = (self.overlaps * sinogram[..., None, :]).flatten(-2)
         fine = taps.new_zeros(*taps.shape[:3], _PHASES * width)
@@ -110,23 +111,8 @@ class Projector:
         return sums[..., 0, :] + sums[..., 1, :].mT
 
     def __call__(self, image: Tensor) -> Tensor:
-        return _Projection.apply(image, self, False)
+        # Autograd's own derivative would store every shifted row.
+        return with_transpose(image, self._project, self._back_project)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
-        return _Projection.apply(sinogram, self, True)
-
-
-class _Projection(torch.autograd.Function):
-    """Either direction, whose derivative is the other. Autograd's own would store every shifted row."""
-
-    @staticmethod
-    def forward(x: Tensor, projector: Projector, transposed: bool) -> Tensor:
-        return projector.back_project(x) if transposed else projector.project(x)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Projector, bool], output: Tensor) -> None:
-        _, ctx.projector, ctx.transposed = inputs
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Projection.apply(gradient, ctx.projector, not ctx.transposed), None, None
+        return with_transpose(sinogram, self._back_project, self._project)
