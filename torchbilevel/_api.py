@@ -11,6 +11,7 @@ from torchbilevel._functionals.penalties import (
     SumPenalty,
     TVPenalty,
 )
+from torchbilevel._functionals.poisson import Poisson
 from torchbilevel._functionals.potentials import SmoothL1
 from torchbilevel._functionals.split import Split, Term
 from torchbilevel._io.image_files import read_image, read_stack, write_image, write_stack
@@ -19,11 +20,14 @@ from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.filters import FilterBank
 from torchbilevel._models.pretrained import pretrained
 from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV, Tikhonov
+from torchbilevel._models.tgv import TGV
 from torchbilevel._models.variational import Deconvolution, TVDenoising, VariationalModel
 from torchbilevel._noise.estimate import estimate_noise
 from torchbilevel._operators.blur import Blur
 from torchbilevel._operators.generic import LinearOperator
 from torchbilevel._operators.kernels import FreeKernel, RingKernel
+from torchbilevel._operators.multicoil import MultiCoil
+from torchbilevel._operators.radon import Radon
 from torchbilevel._operators.sampling import Downsample, FourierSampling, Mask
 from torchbilevel._steps.methods import Automatic
 from torchbilevel._steps.paper_methods import AID, FEFB, FIFB, Implicit
@@ -38,6 +42,7 @@ __all__ = [
     "FEFB",
     "FIFB",
     "SURE",
+    "TGV",
     "TV",
     "Automatic",
     "Blur",
@@ -56,10 +61,13 @@ __all__ = [
     "InputError",
     "LinearOperator",
     "Mask",
+    "MultiCoil",
     "NonNegative",
     "NonNegativeL1",
     "Penalty",
+    "Poisson",
     "Potential",
+    "Radon",
     "Record",
     "Regularizer",
     "Result",

@@ -36,6 +36,12 @@ MODELS = {
     "downsample": lambda: tb.VariationalModel(tb.TV(), tb.Downsample(3)),
     "fourier mask": lambda: tb.VariationalModel(tb.TV(), tb.FourierSampling(torch.rand(12, 1) > 0.3, True)),
     "fourier weight": lambda: tb.VariationalModel(tb.TV(), tb.FourierSampling(torch.rand(12, 12))),
+    "fourier coils": lambda: tb.VariationalModel(
+        tb.TGV(0.1, 0.3), tb.MultiCoil(torch.rand(3, 12, 12), torch.ones(12))
+    ),
+    "radon": lambda: tb.VariationalModel(
+        tb.TGV(spacing=(2, 1)), tb.Radon(torch.arange(12) * 15, 12, 5.5), tb.Poisson(0.5), nonnegative=True
+    ),
     "filters": lambda: tb.VariationalModel(tb.FilterBank(4, 3, channels=3, convex=False)),
 }
 

@@ -31,6 +31,9 @@ CASES = {
         {},
     ),
     "mri": (lambda: tb.VariationalModel(tb.TV(), tb.FourierSampling(torch.ones(12, 1))), {}),
+    "coils": (lambda: tb.VariationalModel(tb.TGV(), tb.MultiCoil(torch.ones(1, 12, 12), torch.ones(12))), {}),
+    "ct": (lambda: tb.VariationalModel(tb.TV(), tb.Radon(torch.arange(12) * 15, 12), nonnegative=True), {}),
+    "counts": (lambda: tb.VariationalModel(tb.TV(), None, tb.Poisson(0.1)), {}),
     "filters": (lambda: tb.VariationalModel(tb.FilterBank(4, 3)), {}),
     "gauss-seidel": (tb.TVDenoising, {"method": tb.Automatic("gauss-seidel")}),
     "quasi-cg": (tb.TVDenoising, {"method": tb.Automatic("quasi-cg")}),
@@ -43,7 +46,8 @@ def data(name):
     z, b = (
         torch.stack(x)[:, None].float() for x in zip(noisy_pair(12), noisy_pair(12, left=150), strict=True)
     )
-    return torch.fft.fft2(z, norm="ortho") if name == "mri" else z, b
+    z = z.abs() if name == "counts" else z
+    return torch.fft.fft2(z, norm="ortho") if name in ("mri", "coils") else z, b
 
 
 class OnlyMeta(TorchDispatchMode):

@@ -42,6 +42,9 @@ class Functional:
         """As a data term: the function of ``Au - z`` for this ``z``."""
         return self
 
+    def check_measurement(self, z: Tensor) -> None:
+        """As a data term: raise if it cannot take ``z``."""
+
     def field_value(self, field: Field) -> Tensor:
         return added([self.value(t) for t in field])
 

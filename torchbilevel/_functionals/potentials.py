@@ -18,15 +18,15 @@ _LEAST_ROUNDING = 1e-18
 _LEAST_SQUARE = 1e-24
 
 
-class _Resolved(Potential):
+class Resolved(Potential):
     """A potential that writes its resolvent, of which the proximal map is a special case."""
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        step = torch.as_tensor(step).to(x)
+        step = torch.as_tensor(step, dtype=x.dtype, device=x.device)
         return x - step * self.field_resolvent((x,), step, torch.ones_like(step))[0][0]
 
 
-class HalfSquare(_Resolved):
+class HalfSquare(Resolved):
     """``½t²``."""
 
     def value(self, t: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ class HalfSquare(_Resolved):
 
 
 @dataclass(frozen=True)
-class SmoothAbs(_Resolved):
+class SmoothAbs(Resolved):
     """The paper's C² function ρ_γ: ``t²/γ - |t|³/(3γ²)`` for ``|t| ≤ γ``, and ``|t| - γ/3`` beyond."""
 
     smoothing: float

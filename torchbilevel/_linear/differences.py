@@ -74,14 +74,14 @@ class Gradient(FieldMap):
     def _factor(self, axis: int) -> float:
         return min(self.spacing) / self.spacing[self.axes.index(axis)] if self.spacing else 1.0
 
-    def _along(self, u: Tensor, axis: int) -> Tensor:
+    def along(self, u: Tensor, axis: int) -> Tensor:
         return _times(self._factor(axis), difference(u, axis, self.boundary))
 
     def _back(self, y: Tensor, axis: int) -> Tensor:
         return _times(self._factor(axis), difference_adjoint(y, axis, self.boundary))
 
     def __call__(self, u: Tensor) -> Field:
-        return tuple(self._along(u, axis) for axis in self.axes)
+        return tuple(self.along(u, axis) for axis in self.axes)
 
     def adjoint(self, y: Field) -> Tensor:
         return added(self._back(x, axis) for x, axis in zip(y, self.axes, strict=True))
@@ -106,10 +106,10 @@ class Hessian(Gradient):
     """Second differences (yy, xx, √2·xy in a plane), so that their 2-norm is the Hessian's Frobenius norm."""
 
     def _second(self, u: Tensor, axis: int) -> Tensor:
-        return self._back(self._along(u, axis), axis)
+        return self._back(self.along(u, axis), axis)
 
     def __call__(self, u: Tensor) -> Field:
-        mixed = (math.sqrt(2) * self._along(self._along(u, a), b) for a, b in combinations(self.axes, 2))
+        mixed = (math.sqrt(2) * self.along(self.along(u, a), b) for a, b in combinations(self.axes, 2))
         return *(self._second(u, axis) for axis in self.axes), *mixed
 
     def adjoint(self, y: Field) -> Tensor:

@@ -109,6 +109,10 @@ class InnerProblem(nn.Module):
         split = self.split(z)
         return Identity() if split is None else bind(split, z).operator
 
+    def as_measurement(self, measured: Any) -> Any:
+        """What a user passed, as an image or a batch of images."""
+        return measured
+
     def without_unmeasured(self, z: Tensor) -> Tensor:
         """``z``, with zeros where the model is sure to ignore it."""
         return z
@@ -140,6 +144,7 @@ def _restored(
         return transformed(
             model, partial(_restored, model, tolerance, max_steps), measured, dict(given or {})
         )
+    measured = model.as_measurement(measured)
     batch, solver = read_batch(model, measured, given), Solver(poser(model), tolerance, max_steps)
     restored = (
         solver(batch) if is_stackable(solver.pose, batch) else torch.cat(list(map(solver, batch.samples())))

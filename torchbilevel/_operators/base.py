@@ -1,5 +1,7 @@
 """The base class of forward operators."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from torchbilevel._linear.maps import LinearMap
@@ -11,6 +13,10 @@ class Operator(nn.Module):
     def bind(self, z: Tensor) -> LinearMap:
         """The map whose results are shaped like the measurement ``z``. It runs in every step, and reads no value."""
         raise NotImplementedError
+
+    def as_measurement(self, measured: Any) -> Any:
+        """What a user passed, as an image or a batch of images."""
+        return measured
 
     def check_measurement(self, z: Tensor) -> None:
         """Raise if ``z`` cannot have come from this operator."""

@@ -8,7 +8,14 @@ from torch import Tensor
 
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.fourier import Grid
-from torchbilevel._core.images import as_tensor, channel_axis, check_broadcasts, spatial_axes, spatial_size
+from torchbilevel._core.images import (
+    as_batch,
+    as_tensor,
+    channel_axis,
+    check_broadcasts,
+    spatial_axes,
+    spatial_size,
+)
 from torchbilevel._core.reductions import peak, ratio
 from torchbilevel._functionals.base import Penalty
 from torchbilevel._functionals.penalties import NonNegative
@@ -220,6 +227,37 @@ class FourierSampling(Operator):
             return z
         check_broadcasts(self.weight, z, "the sampling weight")
         return z if self.weight.requires_grad else z.masked_fill(self.weight.to(z.device) == 0, 0)
+
+    @torch.no_grad()
+    def add_samples(self, error: Tensor, count: int) -> None:
+        """Add to a boolean mask the ``count`` points or lines at which ``error`` has the most power.
+
+        ``error`` is a batch of restorations from the present mask, less their clean images. Called in rounds, this
+        learns a pattern of an exact size. Descent on a floating-point weight cannot: scaling all of it down, along with
+        the regulariser's, meets any budget and still uses every frequency.
+
+        >>> sampling = FourierSampling(torch.arange(8)[:, None] == 0)
+        >>> sampling.add_samples(torch.cos(torch.arange(8.0) * torch.pi / 2)[:, None].expand(8, 8), 1)
+        >>> sampling.weight.flatten()
+        tensor([1., 0., 1., 0., 0., 0., 0., 0.])
+        """
+        mask, error = self.weight, as_batch(error, "error")
+        if not isinstance(mask, Tensor) or mask.requires_grad or ((mask != 0) & (mask != 1)).any():
+            raise InputError("add_samples is for a FourierSampling that was made with a boolean mask")
+        check_broadcasts(mask, error, "the mask")
+        free, axes = mask == 0, spatial_axes(error)
+        if not 0 <= count <= free.sum():
+            raise InputError(
+                f"count must be from 0 to the {int(free.sum())} entries that are not yet sampled; got {count}"
+            )
+        power = torch.fft.fftn(error, dim=axes).abs().square().sum_to_size(mask.shape).to(mask.device)
+        if not self.complex_image:
+            # A real image's spectrum is symmetric, so one of each pair of frequencies comes last.
+            index, own = torch.arange(mask.numel(), device=mask.device).view_as(mask), axes[-mask.ndim :]
+            mirror = index.flip(own).roll((1,) * len(own), own)
+            power = power.masked_fill((mirror < index) & free.flatten()[mirror], 0)
+        chosen = power.masked_fill(~free, -1).flatten().topk(count).indices
+        self.weight = mask.flatten().index_fill(0, chosen, 1).view_as(mask)
 
     def penalties(self) -> dict[str, Penalty]:
         return {"weight": NonNegative()}

@@ -13,20 +13,20 @@ def check_weight(weight: Tensor) -> None:
         raise InputError(f"a weight must be finite and not negative; got {float(weight.detach().min()):g}")
 
 
-def register_weight(module: nn.Module, weight: Weight) -> None:
+def register_weight(module: nn.Module, weight: Weight, name: str = "weight") -> None:
     """Set ``module.weight``. Numbers and plain tensors are starting values, and become parameters."""
     if not isinstance(weight, nn.Module):
         weight = torch.as_tensor(weight)
         check_weight(weight)
         if weight.requires_grad and not isinstance(weight, nn.Parameter):
-            module.register_buffer("weight", weight)
+            module.register_buffer(name, weight)
             return
         if not isinstance(weight, nn.Parameter):
             weight = nn.Parameter(weight.clone() if weight.is_floating_point() else weight.float())
-    module.weight = weight
+    setattr(module, name, weight)
 
 
-def weight_for(module: nn.Module, z: Tensor) -> Tensor:
+def weight_for(module: nn.Module, z: Tensor, name: str = "weight") -> Tensor:
     """``module.weight``; a network is called on the measurement."""
-    weight = module.weight
+    weight = getattr(module, name)
     return weight(z) if isinstance(weight, nn.Module) else weight

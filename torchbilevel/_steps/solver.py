@@ -128,7 +128,9 @@ class Solver:
         size = span(start.u).maximum(1e3 * torch.finfo(level.dtype).eps * level)
         if isinstance(inner, Momentum) and (curvature := problem.curvature()) is not None:
             with room_for_steps(start.u):
-                u, converged = minimise(problem, start, curvature, self._tolerance(size) * size, self.max_steps)
+                u, converged = minimise(
+                    problem, start, curvature, self._tolerance(size) * size, self.max_steps
+                )
             start = start._replace(u=u)
             if converged:
                 return inner, start

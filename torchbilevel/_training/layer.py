@@ -75,6 +75,7 @@ class SingleLoop(nn.Module):
             return self._loss(self.model, batch, keys_for(index, len(batch.measured)), restore)
         if not self.training:
             return self.model(measured) if given is None else self.model(measured, given=given)
+        measured = self.model.as_measurement(measured)
         batch = read_batch(self.model, measured, given)
         keys = keys_for(index, len(batch.measured))
         if is_stackable(pose := poser(self.model), batch):

@@ -21,8 +21,9 @@ def _is_image(x: Any) -> bool:
 def _is_one_batch(data: Any, paired: bool) -> bool:
     """A tensor, or with ``paired`` two of them; either may be followed by a dict."""
     if not isinstance(data, Sequence):
-        return isinstance(data, Tensor | np.ndarray)
-    images = [x for x in data[:4] if isinstance(x, Tensor | np.ndarray)]
+        # Beside tensors and arrays, deepinv's list of a stacked measurement has these.
+        return hasattr(data, "shape") and hasattr(data, "dtype") and hasattr(data, "flatten")
+    images = [x for x in data[:4] if hasattr(x, "shape")]
     with_given = len(data) == len(images) + 1 and isinstance(data[-1], Mapping)
     return len(images) in (1, 2) if with_given else paired and len(images) == len(data) == 2
 
@@ -72,7 +73,7 @@ class Samples(Sequence[Batch]):
             return item
         measured, *rest = item if isinstance(item, Sequence) and len(item) else [item]
         given = next((x for x in rest[:2] if isinstance(x, Mapping)), None)
-        batch = read_batch(self.model, measured, given, f"measured ({name})")
+        batch = read_batch(self.model, self.model.as_measurement(measured), given, f"measured ({name})")
         if rest and _is_image(rest[0]):
             batch = batch._replace(target=(clean := as_batch(rest[0], f"clean ({name})")))
             if len(clean) != len(batch.measured):

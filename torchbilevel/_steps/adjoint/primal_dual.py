@@ -47,13 +47,19 @@ class PrimalDualLocal(Local):
         self.scheme, self.state, self.data_gradient = scheme, state, data_gradient
         self.lengths = lengths = scheme.lengths(state)
         self.sigmas = lengths.sigmas
-        parts = zip(
-            scheme.terms, self._pushed(state, point, misfit), lengths.weights, self.sigmas, strict=True
-        )
+        pushed = self._pushed(state, point, misfit)
+        parts = zip(scheme.terms, pushed, lengths.weights, self.sigmas, strict=True)
         resolved = [term.potential.field_resolvent(s, weight, sigma) for term, s, weight, sigma in parts]
         self.slopes, self.gains = [slope for slope, _ in resolved], [gain for _, gain in resolved]
         # The conditions: the primal one, the data term's argument, and each weight under its term's number.
         named: dict[str | int, Tensor | None] = {"primal": data_gradient, "misfit": misfit}
+        if not scheme.squared and scheme.target.requires_grad:
+            # A data term may depend on z itself, and not only through Au - z.
+            with torch.enable_grad():
+                data = scheme.terms[-1].potential.field_resolvent(
+                    pushed[-1], scheme.weights[-1], self.sigmas[-1]
+                )
+            named["slope"] = data[0][0]
         named.update(enumerate(term.weight for term in scheme.terms))
         self._parts = {name: part for name, part in named.items() if part is not None and part.requires_grad}
 
@@ -73,6 +79,9 @@ class PrimalDualLocal(Local):
     def cotangents(self, adjoint: State) -> list[Tensor]:
         found = []
         for name, part in self._parts.items():
+            if name == "slope":
+                found.append(-adjoint.fields[-1][0] / self.sigmas[-1] - self.scheme.operator(adjoint.u))
+                continue
             if isinstance(name, str):
                 found.append(-adjoint.u if name == "primal" else -adjoint.fields[-1][0])
                 continue
