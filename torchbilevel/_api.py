@@ -35,7 +35,6 @@ from torchbilevel._training.fit import fit
 from torchbilevel._training.layer import SingleLoop
 from torchbilevel._training.objectives.held_out import HeldOut
 from torchbilevel._training.objectives.sure import SURE
-from torchbilevel.data import read_image, write_image
 
 __all__ = [
     "AID",

@@ -171,3 +171,35 @@ def test_a_users_own_compile_passes_over_the_solver():
     network = torch.compile(lambda x: model(2 * x), backend=lambda graph, _: graphs.append(graph) or graph)
     with torch.no_grad():
         assert torch.equal(network(z), model(2 * z)) and len(graphs) == 1
+
+
+@pytest.mark.parametrize("backend", ["stencil"], indirect=True)
+def test_sums_that_the_compiler_gets_wrong_are_found(backend, monkeypatch):
+    def faulty(function, inputs):
+        def compiled(*inputs, overwritable):
+            return [1.05 * x if x.ndim == 1 else x for x in function(*inputs)]
+
+        return compiled, function(*inputs)
+
+    monkeypatch.setattr(backend, "build", faulty)
+    with pytest.warns(RuntimeWarning, match="runs eagerly.*results differ"):
+        weights(tb.TVDenoising(), noisy_pair(12), compile=True)
+
+
+@pytest.mark.parametrize("backend", ["stencil"], indirect=True)
+@pytest.mark.parametrize("where", ["model", "closure"])
+def test_a_python_number_that_changes_is_followed(where, backend):
+    data, found = noisy_pair(12), []
+    for compile in (False, True):
+        model, shift = tb.TVDenoising(smoothing=0.2), [0.0]
+
+        def change(record, model=model, shift=shift):
+            if record.step == 5:
+                model.smoothing, shift[0] = (0.02, 0.0) if where == "model" else (0.2, 0.04)
+
+        def loss(restored, clean, shift=shift):
+            return (restored - (1 - shift[0]) * clean - shift[0] * clean.mean()).square().sum()
+
+        found.append(weights(model, data, loss=loss, compile=compile, callbacks=change))
+    assert found[1][-1] == pytest.approx(found[0][-1], rel=2e-3)
+    assert where == "closure" or found[1] == pytest.approx(found[0])

@@ -3,6 +3,7 @@ import torch
 
 from torchbilevel import data
 from torchbilevel._cli import pairing
+from torchbilevel._linear.blur_regression import kernel_size
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +18,7 @@ def shot(image, std=0.01):
 @pytest.mark.parametrize("width", [1, 9, 23])
 def test_the_kernel_size_holds_a_streak_with_little_to_spare(scene, width):
     measured = shot(data.KernelBlur(torch.eye(width) / width)(scene))
-    assert width <= pairing.kernel_size(0.5 * measured + 0.2, scene) <= width + 8
+    assert width <= kernel_size(0.5 * measured + 0.2, scene) <= width + 8
 
 
 def test_the_gain_between_two_noisy_shots_is_not_flattened_by_their_noise(scene):

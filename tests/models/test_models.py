@@ -320,3 +320,52 @@ def test_an_unbounded_energy_raises_instead_of_returning_nan():
     nn.init.constant_(model.weight, -3)
     with pytest.raises(tb.DivergenceError, match="bounded below"):
         model(photo(8).float())
+
+
+class Deblur(tb.InnerProblem):
+    def __init__(self, operator):
+        super().__init__()
+        self.prior, self.operator = tb.TV(0.02, 0.1), operator
+
+    def split(self, z):
+        return tb.Split([tb.Term(self.prior.weight, Gradient(), tb.SmoothL1(0.1))], self.operator)
+
+    def energy(self, u, z):
+        return self.split(z).energy(u, z)
+
+
+@pytest.mark.parametrize("make", [lambda: tb.Blur(torch.ones(3, 2) / 6), lambda: tb.Downsample(2)])
+def test_a_split_takes_the_packages_operators(make):
+    b = photo(16)
+    z = make()(b) if isinstance(make(), tb.Downsample) else b
+    z, own, built_in = (
+        z + 0.05 * torch.randn_like(z),
+        Deblur(make()),
+        tb.VariationalModel(tb.TV(0.02, 0.1), make()),
+    )
+    torch.testing.assert_close(own(z, tolerance=1e-6), built_in(z, tolerance=1e-6))
+    assert tb.fit(own, (z, b)).converged and tb.fit(built_in, (z, b)).converged
+    assert own.prior.weight.item() == pytest.approx(built_in.regularizer.weight.item())
+
+
+@pytest.mark.parametrize("filler", [torch.nan, torch.inf, -3.4e38])
+@pytest.mark.parametrize("as_mask", [lambda known: known, lambda known: 255 * known.byte()])
+def test_what_lies_under_a_mask_is_ignored(filler, as_mask):
+    (z, b), known = noisy_pair(12), torch.rand(12, 12) < 0.7
+    model, plain = (
+        tb.VariationalModel(tb.Tikhonov(0.2), tb.Mask(x)) for x in (as_mask(known), known.float())
+    )
+    torch.testing.assert_close(model(z.masked_fill(~known, filler)), plain(z * known))
+    assert tb.fit(model, (z.masked_fill(~known, filler), b)).converged
+    with pytest.raises(tb.InputError, match="NaN or Inf"):
+        model(z.masked_fill(known, torch.nan))
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 3), (1, 1, 3, 3)])
+def test_a_kernels_leading_axes_are_ignored(shape):
+    z, box = photo(10), torch.ones(3, 3) / 9
+    expected = tb.Deconvolution(box, 0.05, 0.1)(z, tolerance=1e-4)
+    for kernel in (box.view(shape), tb.FreeKernel(box.view(shape))):
+        torch.testing.assert_close(
+            tb.Deconvolution(kernel, 0.05, 0.1)(z, tolerance=1e-4), expected, atol=1e-4, rtol=0
+        )

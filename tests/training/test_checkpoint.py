@@ -8,6 +8,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import torchbilevel as tb
+from torchbilevel._io.state_files import read_checkpoint, write_checkpoint
 
 
 class Noisy:
@@ -117,3 +118,12 @@ def test_a_full_disk_leaves_the_previous_checkpoint_whole(tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_bytes() == before and os.listdir(tmp_path) == [path.name]
+
+
+def test_a_long_history_stays_out_of_the_header(tmp_path):
+    history = [
+        tb.Record(i, i / 7, 1 / (i + 1), {"weight": i / 3}, 0.5 if i % 10 else None) for i in range(20_000)
+    ]
+    write_checkpoint(tmp_path / "run", {}, {"parameters": {"weight": []}}, history)
+    assert int.from_bytes((tmp_path / "run").read_bytes()[:8], "little") < 1000
+    assert read_checkpoint(tmp_path / "run")["history"] == history

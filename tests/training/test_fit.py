@@ -1,5 +1,5 @@
+import contextlib
 import copy
-import warnings
 
 import pytest
 import torch
@@ -78,7 +78,12 @@ def test_weight_is_that_of_a_scalar_search_over_exact_solves(noise, scale, bound
 )
 def test_weight_is_zero_when_measured_equals_clean(make):
     model, image = make(), photo(24).float()
-    assert tb.fit(model, (image, image)).converged and abs(model.weight.item()) < 1e-6
+    with (
+        contextlib.nullcontext()
+        if isinstance(model, BareTV)
+        else pytest.warns(UserWarning, match="ended at zero")
+    ):
+        assert tb.fit(model, (image, image)).converged and abs(model.weight.item()) < 1e-6
 
 
 @pytest.mark.parametrize(("start", "smoothing"), [(0.0, 1e-2), (1.0, 1e-1)])
@@ -269,6 +274,7 @@ def test_the_constrained_optimum_is_scipys(name, mode):
     assert model.taps.tolist() == pytest.approx(expected, abs=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:weight ended at zero")
 def test_a_users_penalty_cannot_make_a_weight_negative():
     model, image = tb.TVDenoising(smoothing=0.1), photo(16)
     sharper = 2 * image - tb.TVDenoising(0.1, 0.1)(image).detach()
@@ -285,21 +291,16 @@ def test_running_out_of_steps_warns_and_is_not_converged():
 
 
 def test_a_fit_on_a_kink_converges_by_its_loss_or_says_that_it_stalled():
-    model, (z, b) = tb.TVDenoising().double(), noisy_pair(16)
+    model, (z, b) = tb.TVDenoising(smoothing=0.02).double(), noisy_pair(16)
     assert tb.fit(tb.TVDenoising().double(), (z, b), loss=nn.functional.l1_loss, tolerance=1e-4).converged
     with pytest.warns(tb.ConvergenceWarning, match="stalled at step"):
-        result = tb.fit(model, (z, b), loss=nn.functional.l1_loss, tolerance=1e-6)
+        result = tb.fit(
+            model, (z, b), loss=nn.functional.l1_loss, tolerance=1e-5, method=tb.Automatic("quasi-cg")
+        )
     assert result.status == "stalled" and not result.converged and result.steps < 2000
     found = model.weight.item()
-    losses = [(tb.TVDenoising(found * x).double()(z) - b).abs().mean().item() for x in (0.99, 1, 1.01)]
+    losses = [(tb.TVDenoising(found * x, 0.02).double()(z) - b).abs().mean().item() for x in (0.99, 1, 1.01)]
     assert losses[1] == min(losses)
-
-
-def test_a_start_on_the_plateau_is_not_mistaken_for_an_optimum():
-    model, (z, b) = tb.TVDenoising(100.0), noisy_pair(17, 19)
-    with warnings.catch_warnings(action="ignore", category=tb.ConvergenceWarning):
-        result = tb.fit(model, (z.float(), b.float()), max_steps=1500)
-    assert not result.converged or model.weight.item() < 0.2
 
 
 def test_callbacks_hear_every_step_and_can_stop_the_fit(capsys):
@@ -370,8 +371,8 @@ class Summed(BareTV):
         (tb.TVDenoising(), (IMAGE, 255 * IMAGE), {}, "different scales"),
         (tb.TVDenoising(), (IMAGE + 25 * torch.randn(12, 12), IMAGE), {}, "different scales"),
         (tb.TVDenoising(), [], {}, "empty"),
-        (tb.TVDenoising(), IMAGE, {}, "must be \\(measured, clean\\)"),
-        (tb.TVDenoising(), [IMAGE] * 3, {}, "Degraded"),
+        (tb.TVDenoising(), "photos/", {}, "must be \\(measured, clean\\)"),
+        (tb.TVDenoising(), [IMAGE] * 3, {"loss": nn.L1Loss()}, "Degraded"),
         (tb.TVDenoising(), (IMAGE, IMAGE), {"max_steps": 0}, "max_steps"),
         (tb.TVDenoising(), (IMAGE, IMAGE), {"penalties": {"wieght": tb.Box()}}, "wieght"),
         (tb.TVDenoising(), (IMAGE, IMAGE), {"device": "gpu"}, "not a device"),

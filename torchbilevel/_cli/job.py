@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchbilevel._cli import pairing
 from torchbilevel._cli.arguments import DEFAULT_BLUR, DEFAULT_NOISE
 from torchbilevel._cli.console import inform
 from torchbilevel._cli.inputs import describe_spacing, middle, relative_spacing
@@ -18,6 +17,7 @@ from torchbilevel._cli.psf import read_psf
 from torchbilevel._cli.restorer import Restorer
 from torchbilevel._cli.sources import Example, Pairs, blur_kernel, check_all
 from torchbilevel._core.errors import InputError
+from torchbilevel._linear.blur_regression import kernel_size
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.filters import FilterBank
 from torchbilevel._models.variational import Deconvolution, TVDenoising, VariationalModel
@@ -138,7 +138,7 @@ class Job:
         if kernel is not None:
             pairs.blur = kernel
             return options.kernel_size or max(kernel.shape[-2:])
-        sizes = (pairing.kernel_size(*pairs.as_stored(i)) for i in training[:_PAIRS_FOR_KERNEL_SIZE])
+        sizes = (kernel_size(*pairs.as_stored(i)) for i in training[:_PAIRS_FOR_KERNEL_SIZE])
         pairs.blur = size = options.kernel_size or max(sizes)
         return size
 

@@ -73,7 +73,8 @@ class BoundProblem:
         return None if split is None else bind(split, self.measured)
 
     def curvature(self) -> Tensor | None:
-        return self.model.curvature(self.measured) if has_closed_form(self.model, "curvature") else None
+        bound = self.model.curvature(self.measured) if has_closed_form(self.model, "curvature") else None
+        return None if bound is None else bound.to(self.measured.real.dtype)
 
     def is_twice_differentiable(self) -> bool:
         return self.model.is_twice_differentiable(self.measured)

@@ -19,6 +19,7 @@ from torchbilevel._models.parameters import Penalties
 from torchbilevel._steps.methods import Automatic, Method
 from torchbilevel._steps.outer.stopping import Residuals
 from torchbilevel._training.checkpoint import Checkpointer
+from torchbilevel._training.diagnosis import findings
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.monitor import Monitor
 from torchbilevel._training.objectives.base import Objective
@@ -141,9 +142,13 @@ def fit(
         monitor.loop.expect(min(steps / pool.rounds, 1e9))
         with HeldSignals(saver is not None) as signals:
             status, residuals = _run(monitor, report, saver, signals, validator, steps, seconds)
+        monitor.finish()
+        causes = [] if status == "stopped" else findings(setup, monitor.loop.outer)
     if not pool.complete and status.startswith("out of"):
         status = "scheduled"
     if processes.rank == 0:
+        for cause in causes:
+            warnings.warn(cause, stacklevel=2)
         _warn(status, monitor.loop.step, residuals, tolerance, asked_for_stream=patch_size is not None)
     return Result(status, monitor.loop.step, report.history)
 

@@ -40,9 +40,6 @@ class Walk:
         count = len(self.loop.parameters.sizes)
         return (self.loop.parameters.spread(list(row)) for row in torch.eye(count).to(self.alpha))
 
-    def feasible(self, alpha: Tensor) -> Tensor:
-        return self.loop.parameters.prox(alpha, [0.0] * len(self.loop.parameters.sizes))
-
     def restart(self, states: list[State]) -> None:
         self.age, self.states = 0, list(states)
 
@@ -110,7 +107,7 @@ class Probes:
         distance, loss, best = 0.0, walk.loss, (walk.loss, walk.alpha, walk.states)
         while distance < self.near or (distance < self.reach and loss < best[0] + self.rise * error):
             distance += stride * (1 + distance)
-            loss = walk.step(point := walk.feasible(start * (distance * direction).exp()))
+            loss = walk.step(point := walk.loop.parameters.feasible(start * (distance * direction).exp()))
             best = (loss, point, list(walk.states)) if loss < best[0] else best
         return best
 
@@ -131,5 +128,5 @@ class Probes:
         if walk.epochs <= self.slow or (here := from_scratch(walk.alpha)) <= walk.loss + self.rise * error:
             return None
         moves = (sign * self.clearance * direction for direction in walk.directions() for sign in (1, -1))
-        points = (walk.feasible(walk.alpha * move.exp()) for move in moves)
+        points = (walk.loop.parameters.feasible(walk.alpha * move.exp()) for move in moves)
         return next((point for point in points if from_scratch(point) < here - self.gain * error), None)

@@ -66,7 +66,8 @@ class Setup:
         self.step = method.single_step(
             self.pose, objective.calibrated(problem, first).evaluate, parameters, problem
         )
-        parameters.write(parameters.prox(parameters.read(), [0.0] * len(parameters.entries)))
+        self.first_alpha = parameters.feasible(parameters.read())
+        parameters.write(self.first_alpha)
         if not processes.agree(
             len(samples), float(samples.whole.measured.abs().sum()) if samples.whole else 0
         ):

@@ -44,7 +44,7 @@ _LEAST_SCALE, _MOST_SCALE = 1e-4, 8.0
 _DATA_SCALES = 10.0, 3.0
 # Past this σ‖K‖²/‖A‖², a step is so short that rounding it away leaves a visible residual.
 _STIFF = 30.0
-# The σ that flattens a whole image fastest is about its side over this. No weight has use for a larger one.
+# The σ that flattens a whole image fastest is about its side over this.
 _SIDES_PER_SIGMA = 16
 
 
@@ -74,11 +74,8 @@ class PrimalDual:
             fixed = torch.full_like(scales[-1], _DATA_SCALES[self.operator.grid is None])
             scales[-1] = fixed if self.squared else 0.6 * contrast(self.target)
         scales, squared_norm = [scale.masked_fill(scale == 0, 1) for scale in scales], self._squared_norm(u)
-        return State(
-            u,
-            State(u, fields).zeros().fields,
-            (squared_norm, *self._limited(scales, squared_norm, u), *scales),
-        )
+        raised = map(torch.maximum, scales, self._flattening(scales, squared_norm, u))
+        return State(u, State(u, fields).zeros().fields, (squared_norm, *raised, *scales))
 
     def start_adjoint(self, state: State) -> State:
         return state.zeros()
@@ -99,14 +96,16 @@ class PrimalDual:
             for w in self.weights
         ]
 
-    def _limited(self, scales: list[Tensor], squared_norm: Tensor, u: Tensor) -> list[Tensor]:
-        most = (
+    def _flattening(self, scales: list[Tensor], squared_norm: Tensor, u: Tensor) -> list[Tensor]:
+        """The scale at which each term's σ flattens a whole image fastest. A large weight is best served by that."""
+        sigma = (
             max(spatial_size(u))
             / _SIDES_PER_SIGMA
             * (squared_norm if self.squared else squared_norm / scales[-1])
         )
-        count, weights = len(self.regularizers), self._mean_weights(u)
-        return [scales[j].maximum(weights[j] / most) for j in range(count)] + scales[count:]
+        return [
+            weight / sigma * (j < len(self.regularizers)) for j, weight in enumerate(self._mean_weights(u))
+        ]
 
     def lengths(self, state: State) -> Lengths:
         if self._lengths is None or self._lengths[0] is not state.tuning:
@@ -139,9 +138,10 @@ class PrimalDual:
         ):
             grid = spatial_size(u)
         if self.dual_data and self.squared and transforms and not self.operator.grid:
-            # M does not know what A does not see, which then moves at the speed of the regularisers' share.
+            # M does not know what A does not see, which moves at the speed of the regularisers' share in it,
+            # while the data term's dual moves at the speed of its σ. The two are balanced here.
             shares = added(sigma * x.squared_norm for sigma, x in zip(sigmas, transforms, strict=False))
-            sigmas[-1] = sigmas[-1].minimum(2 * shares / squared_norm)
+            sigmas[-1] = sigmas[-1].minimum((shares / squared_norm).sqrt() / _DATA_SCALES[1])
         data = squared_norm if (stated := self.operator.bound(grid, u)) is None else stated
         parts = (sigma * x.bound(grid, u) for sigma, x in zip(sigmas, transforms, strict=False))
         metric = sum(parts, (data * sigmas[-1] if self.dual_data else data) + least)
@@ -197,6 +197,7 @@ class PrimalDual:
             after.u - before.u,
         )
         moved, above_rounding = norm(change), beyond(change, self.rounding(before).mul_(8)) > 0
+        flattening = self._flattening(scales, squared_norm, change)
         for j, (_, transform, _) in enumerate(self.regularizers if self.squared else self.terms):
             dual = norm(*(y - x for x, y in zip(before.fields[j], after.fields[j], strict=True)))
             sigma, is_data = lengths.sigmas[j], j == len(self.regularizers)
@@ -207,11 +208,10 @@ class PrimalDual:
             balanced = ((_BALANCE if self.squared else 1) * primal / dual).clamp(1 / 4, 4) ** 0.25
             relaxed = 1 + 0.2 * (sigma * size > _STIFF * lengths.stiffness).to(sigma.dtype)
             scale = scales[j] * torch.where(above_rounding & (primal > 0), balanced, relaxed)
-            scales[j] = scale.clamp(_LEAST_SCALE * first[j], (1 if self.denoises else _MOST_SCALE) * first[j])
+            most = ((1 if self.denoises else _MOST_SCALE) * first[j]).maximum(flattening[j])
+            scales[j] = scale.clamp(_LEAST_SCALE * first[j], most)
         squared_norm = self._squared_norm(after.u) if self.operator.learnable else squared_norm
-        return State(
-            after.u, after.fields, (squared_norm, *self._limited(scales, squared_norm, after.u), *first)
-        )
+        return State(after.u, after.fields, (squared_norm, *scales, *first))
 
     def pace(self, state: State) -> Tensor:
         # Where A loses information, only the regulariser pulls the iterate along.

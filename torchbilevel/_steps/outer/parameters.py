@@ -59,6 +59,9 @@ class Parameters:
             [entry.prox(x, step) for (entry, x), step in zip(self.pieces(alpha), steps, strict=True)]
         )
 
+    def feasible(self, alpha: Tensor) -> Tensor:
+        return self.prox(alpha, [0.0] * len(self.entries))
+
     def penalty(self, alpha: Tensor) -> Tensor:
         values = (
             e.penalty.value(x.view(e.tensor.shape)).sum()

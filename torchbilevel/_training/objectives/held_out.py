@@ -39,6 +39,7 @@ class HeldOut(Objective):
     Args:
         fraction: the share of the measured values that is held out, at most 0.5.
 
+    >>> import torch
     >>> from torchbilevel import Blur, Deconvolution, fit
     >>> kernel, clean = torch.ones(3, 3) / 9, torch.zeros(34, 34)
     >>> clean[8:24, 8:24] = 1

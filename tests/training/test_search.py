@@ -1,0 +1,105 @@
+"""A fit does not call a point converged that a grid of weights would beat, and says when the data defeats it."""
+
+import pytest
+import torch
+from oracles import noisy_pair, photo, true_loss
+from torch import nn
+
+import torchbilevel as tb
+
+
+class TwoValleys(tb.InnerProblem):
+    """Restores ``z`` times a factor that comes near 1 at a weight of 0.01, and reaches it at 0.03."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.tensor(0.009))
+
+    def energy(self, u, z):
+        near, far = ((self.weight / x).log() for x in (0.01, 0.03))
+        factor = 0.9 + 0.03 * (-30 * near**2).exp() + 0.1 * (-6 * far**2).exp()
+        return 0.5 * (u - factor * z).square().sum((1, 2, 3))
+
+
+def test_a_better_valley_at_another_scale_is_found_and_its_probes_are_counted():
+    model, heard = TwoValleys(), []
+    result = tb.fit(model, noisy_pair(12, noise=0.01), callbacks=heard.append)
+    assert result.converged and model.weight.item() == pytest.approx(0.03, rel=0.15)
+    assert heard == result.history and [record.step for record in heard] == list(range(1, result.steps + 1))
+
+
+def test_a_limit_that_cuts_the_probes_short_is_no_convergence():
+    data, model = noisy_pair(12), tb.TVDenoising(smoothing=0.1)
+    steps = tb.fit(tb.TVDenoising(smoothing=0.1), data).steps
+    with pytest.warns(tb.ConvergenceWarning, match="out of steps"):
+        result = tb.fit(model, data, max_steps=steps - 1)
+    assert result.steps == steps - 1 and model.weight.item() == pytest.approx(
+        result.history[-1].parameters["weight"]
+    )
+
+
+@pytest.mark.parametrize("start", [100.0, 1e5])
+def test_a_start_on_the_plateau_finds_the_weight(start):
+    data, usual, model = [x.float() for x in noisy_pair(17, 19)], tb.TVDenoising(), tb.TVDenoising(start)
+    assert tb.fit(usual, data).converged and tb.fit(model, data).converged
+    assert model.weight.item() == pytest.approx(usual.weight.item(), rel=0.02)
+
+
+@pytest.mark.parametrize("regularizer", [tb.Tikhonov, lambda weight: tb.TV(weight, 0.1, isotropic=True)])
+def test_at_weight_zero_the_regulariser_still_fills_a_hole(regularizer):
+    known, image = torch.ones(16, 16, dtype=torch.bool), photo(16).float()
+    known[4:10, 5:9] = False
+    zero, small = (tb.VariationalModel(regularizer(w), tb.Mask(known))(image * known) for w in (0.0, 1e-4))
+    torch.testing.assert_close(zero, small, rtol=0, atol=3e-3)
+
+
+def test_a_weight_on_the_edge_of_keeping_outliers_is_left():
+    b = torch.linspace(0.3, 0.7, 20).expand(20, 20) + 0.05 * (torch.arange(20) // 2 % 2)[:, None]
+    z = b + 0.01 * torch.randn(20, 20)
+    # Anisotropic TV removes a square of four pixels from a weight of one half on.
+    z[4:6, 4:6], z[12:14, 9:11] = 1.5, -0.5
+
+    def make(weight):
+        return tb.VariationalModel(tb.TV(weight, 1e-2), data_term=tb.SmoothL1())
+
+    def loss(model):
+        return (model(z, tolerance=1e-3) - b).square().sum().item()
+
+    assert tb.fit(model := make(0.01), (z, b)).converged
+    assert loss(model) < 1.03 * min(loss(make(weight)) for weight in (0.4, 0.6, 0.9))
+
+
+class Cliff(nn.Module):
+    """A weight from ten numbers. Just past ``edge`` it leaps to a plateau, which has no gradient to lead back."""
+
+    def __init__(self, edge):
+        super().__init__()
+        self.values, self.edge = nn.Parameter(torch.full((10,), 0.02)), edge
+
+    def forward(self, z):
+        return torch.where(self.values.mean() < self.edge, self.values.mean(), 5)
+
+
+def test_a_fit_that_gets_much_worse_goes_back_to_its_best_parameters():
+    (z, b), plain = noisy_pair(16), tb.TVDenoising(smoothing=0.02)
+    tb.fit(plain, (z, b))
+    model = tb.TVDenoising(Cliff(1.02 * plain.weight.item()), 0.02)
+    result = tb.fit(model, (z, b))
+    assert max(record.loss for record in result.history[10:]) > 2 * true_loss(plain, z, b)
+    assert result.converged and true_loss(model, z, b) < 1.002 * true_loss(plain, z, b)
+
+
+@pytest.mark.parametrize("change", [lambda z: z / 6, lambda z: 1.4 * z, lambda z: z + 0.2])
+def test_pairs_of_unlike_brightness_are_named(change):
+    z, b = noisy_pair(24, noise=0.05)
+    with pytest.warns(UserWarning, match="differ in brightness"):
+        tb.fit(tb.TVDenoising(smoothing=0.1), (change(z), b))
+
+
+@pytest.mark.filterwarnings("ignore::torchbilevel.ConvergenceWarning")
+def test_a_kernel_that_is_too_small_is_named_with_a_size_that_will_do():
+    scene = photo(76).float()
+    z, b = tb.Blur(torch.eye(13) / 13)(scene) + 0.01 * torch.randn(64, 64), scene[6:-6, 6:-6]
+    with pytest.warns(UserWarning, match=r"kernel is too small.*FreeKernel\(17\)"):
+        tb.fit(tb.Deconvolution(tb.FreeKernel(7)), (z, b), max_steps=30)
+    tb.fit(tb.Deconvolution(tb.FreeKernel(17)), (z, b), max_steps=30)

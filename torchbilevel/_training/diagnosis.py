@@ -1,0 +1,94 @@
+"""Signs, in a finished fit, that the data defeats the model. Each names the cause and the cure."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchbilevel._core.reductions import dot, wide
+from torchbilevel._functionals.penalties import NonNegative
+from torchbilevel._linear.blur_regression import blur_width
+from torchbilevel._operators.kernels import FreeKernel
+from torchbilevel._steps.outer.control import OuterState
+from torchbilevel._training.setup import Setup
+
+# Pairs differ in brightness if a gain and an offset remove this share of the error, and change the images by 5 %.
+_EXPLAINED, _VISIBLE = 0.5, 0.05**2
+# The share of a kernel's mass on its border from which a wider blur is looked for; and that which needs no proof.
+_SUSPECT, _PRESSED = 0.02, 0.25
+
+
+def findings(setup: Setup, outer: OuterState) -> list[str]:
+    """Every process must call this."""
+    causes = [*_unlike_brightness(setup), *_cramped_kernels(setup)]
+    return causes or list(_zero_weights(setup, outer))
+
+
+def _unlike_brightness(setup: Setup) -> Iterator[str]:
+    moments = setup.step.no_sums().new_zeros(3, 3)
+    for group in setup.pool.groups:
+        restored, clean = setup.pose(group.batch).output(group.warm.inner.u), group.batch.target
+        if clean is not None:
+            columns = torch.ones_like(clean), restored, clean
+            moments += torch.stack([wide(dot(a, b)).sum() for a in columns for b in columns]).view(3, 3)
+    moments = setup.processes.sum(moments).cpu()
+    means = moments[0] / moments[0, 0]
+    (_, _, _), (_, restored_spread, both), (_, _, clean_spread) = (
+        moments - torch.outer(moments[0], means)
+    ).tolist()
+    if not (moments.isfinite().all() and min(restored_spread, both) > 0):
+        return
+    # Noise pulls one regression's slope down and the other's up, so only a gain outside of both is a finding.
+    gain = min(max(1, both / restored_spread), clean_spread / both)
+    offset = float(means[2] - gain * means[1])
+    before, after = (x @ moments @ x for x in moments.new_tensor([[0, 1, -1], [offset, gain, -1]]))
+    if before - after > max(_EXPLAINED * before, _VISIBLE * moments[2, 2]):
+        yield (
+            f"measured and clean differ in brightness: clean is about {gain:.3g} times the restored image "
+            f"{offset:+.2g}. No regulariser makes up for that, so the learned parameters mean little. Match the two "
+            "exposures first"
+        )
+
+
+def _border_share(kernel: Tensor) -> float:
+    inside = kernel[tuple(slice(1, -1) if n > 1 else slice(None) for n in kernel.shape)]
+    return float(1 - inside.sum() / kernel.sum())
+
+
+def _cramped_kernels(setup: Setup) -> Iterator[str]:
+    learned = set(map(id, setup.step.parameters.tensors))
+    for module in setup.model.modules():
+        if not isinstance(module, FreeKernel) or id(module.values) not in learned:
+            continue
+        sides, share = module.values.shape, _border_share(module())
+        pairs = [
+            (z[0], b[0])
+            for z, b, _ in (x.batch for x in setup.pool.groups[:1])
+            if b is not None and b.shape == z.shape
+        ]
+        needed = max(
+            (blur_width(z.cpu(), b.cpu()) for z, b in pairs if z.ndim == 3 and share > _SUSPECT), default=0
+        )
+        # The regression cannot see past a third of the image; and a very small kernel is mostly border.
+        if needed > max(sides) + 1 or (share > _PRESSED and min(sides) > 5):
+            yield (
+                f"the kernel is too small for this blur: {share:.0%} of its mass lies on its border. Use a larger one "
+                f"than {'×'.join(map(str, sides))}, such as FreeKernel({max(needed + 4, 2 * max(sides) + 1)})"
+            )
+
+
+def _zero_weights(setup: Setup, outer: OuterState) -> Iterator[str]:
+    parameters, scale = setup.step.parameters, torch.cat([block.scale for block in outer.blocks])
+    # A weight that halves at every step never quite gets there.
+    vanished = parameters.read() <= torch.minimum(1e-4 * setup.first_alpha, 1e-2 * scale)
+    found = [
+        (x, zero)
+        for x, zero in parameters.pieces(vanished)
+        if x.non_negative or isinstance(x.penalty, NonNegative)
+    ]
+    weights = [entry for entry, _ in found]
+    if found and all(zero.all() for _, zero in found):
+        yield (
+            f"{' and '.join(entry.name for entry in weights)} ended at zero: no amount of this regulariser helps. "
+            "Check that the measured images are the noisy ones and line up with the clean ones, or try another"
+        )
