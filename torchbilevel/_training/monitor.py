@@ -19,8 +19,8 @@ from torchbilevel._training.probes import OutOfSteps, Probes, Walk
 
 # An error this many times the images themselves is no restoration, however poor the parameters.
 _EXPLOSION = 1e4
-# A loss counts as verified if it has changed by less than the first of these shares since the last check. One that
-# is above the best such by the second share (1.8 dB) sends the fit back.
+# A loss that has changed by more than the first of these shares since the last check counts double, as its iterate
+# may only be passing through. One that is above the best by the second share (1.8 dB) sends the fit back.
 _STEADY, _MUCH_WORSE = 0.1, 0.5
 # What is left of the gain after each return to good parameters.
 _CAUTION = 0.3
@@ -107,13 +107,11 @@ class Monitor:
             judged = may_return and loop.pool.complete and search.stage == Stage.DESCENDS
             if not (judged and self._rise(memory.safe_loss) > _MUCH_WORSE / (1 + _MUCH_WORSE)):
                 memory.least_misfit = min(memory.least_misfit, float(sums.misfit))
-                best = abs(self._rise(memory.checked_loss)) < _STEADY and float(loop.loss) < memory.safe_loss
-                if best or (not judged and float(sums.misfit) <= 2 * memory.least_misfit):
+                loss, steady = float(loop.loss), abs(self._rise(memory.checked_loss)) < _STEADY
+                loss += 0 if steady or not judged else self._error()
+                if loss < memory.safe_loss if judged else float(sums.misfit) <= 2 * memory.least_misfit:
                     # The newest α has not been tried yet; the one from the last check has.
-                    memory.safe, memory.safe_loss = (
-                        torch.cat([x.anchor for x in loop.outer.blocks]),
-                        float(loop.loss),
-                    )
+                    memory.safe, memory.safe_loss = torch.cat([x.anchor for x in loop.outer.blocks]), loss
                 return True
         if not may_return:
             loop.outer = self.scheme.outer.start(memory.safe)
