@@ -1,16 +1,44 @@
 """Derivatives by autograd, in the few forms that the package needs."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+class _Seed(torch.autograd.Function):
+    """A number whose gradient in ``outputs`` is ``vectors``.
+
+    Given the vectors itself, ``torch.autograd.grad`` first imports SymPy, which takes longer than most solves.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, vectors: Sequence[Tensor], *outputs: Tensor) -> Tensor:
+        ctx.vectors = vectors
+        return outputs[0].real.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, one: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.vectors
+
+
+def _grad(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], vectors: Sequence[Tensor], keep_graph: bool
+) -> list[Tensor]:
+    with torch.enable_grad():
+        seed = _Seed.apply(vectors, *outputs)
+    found = torch.autograd.grad(seed, inputs, None, True, keep_graph, allow_unused=True)
+    return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
 
 
 def differentiate(y: Tensor, x: Tensor, v: Tensor | None = None, *, keep_graph: bool = False) -> Tensor:
     """``vᵀ ∂y/∂x``, which is zero where ``y`` does not depend on ``x``."""
     if not y.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(y, x, v, retain_graph=True, create_graph=keep_graph, materialize_grads=True)[0]
+    if v is not None:
+        return _grad([y], [x], [v], keep_graph)[0]
+    return torch.autograd.grad(y, x, retain_graph=True, create_graph=keep_graph, materialize_grads=True)[0]
 
 
 def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -25,9 +53,7 @@ def pull_back(outputs: Sequence[Tensor], inputs: Sequence[Tensor], vectors: Sequ
     """``Σ vectorᵀ ∂output/∂input`` for each input; differentiable in the vectors."""
     if not outputs:
         return [torch.zeros_like(x) for x in inputs]
-    keep_graph = any(v.requires_grad for v in vectors)
-    found = torch.autograd.grad(outputs, inputs, vectors, True, keep_graph, allow_unused=True)
-    return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
+    return _grad(outputs, inputs, vectors, any(v.requires_grad for v in vectors))
 
 
 def columns(

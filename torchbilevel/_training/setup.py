@@ -52,16 +52,18 @@ class Setup:
         self.sampling, self.processes, self.pose = sampling, processes, partial(objective.pose, model)
         self.divisible = True
         try:
-            first = self.checked(self._batch(0))
+            first = self.checked(self._batch(0), audit=True)
         except (InputError, RuntimeError):
             # The model may hold a mask or a weight for each image.
             if samples.whole is None or len(samples) == 1:
                 raise
-            first, self.divisible = self.checked(objective.batch(samples.whole, [sampling.seed, 3])), False
+            first, self.divisible = (
+                self.checked(objective.batch(samples.whole, [sampling.seed, 3]), audit=True),
+                False,
+            )
             if sampling.batch_size or sampling.patch_size or processes.count > 1:
                 raise InputError("the model fits only the whole batch, so that cannot be divided") from None
         problem = self.pose(first)
-        problem.check()
         parameters = learned(model, problem, penalties)
         self.step = method.single_step(
             self.pose, objective.calibrated(problem, first).evaluate, parameters, problem
@@ -77,7 +79,8 @@ class Setup:
         self.pool = self._pool(first)
         batches = [group.batch for group in self.pool.groups]
         # A few patches can all be dark, so a stream is judged by a whole image as well.
-        objective.check(processes.sum(added(objective.summary(self._guess(x), x) for x in (*batches, first))))
+        judged = batches if self.pool.complete and batches else [*batches, first]
+        objective.check(processes.sum(added(objective.summary(self._guess(x), x) for x in judged)))
         own_rule = partial(kernel_rule, model, first, batches, processes.sum)
         self.scheme = method.scheme(self.step, own_rule, noisy=not self.pool.complete)
 
@@ -87,10 +90,10 @@ class Setup:
     def _guess(self, batch: Batch) -> Tensor:
         return (problem := self.pose(batch)).output(problem.initial())
 
-    def checked(self, batch: Batch) -> Batch:
+    def checked(self, batch: Batch, *, audit: bool = False) -> Batch:
         """``batch`` on the device, if the model can turn its measurements into something like its targets."""
         z, b, _ = batch = batch.map(lambda x: for_solver(x.to(self.processes.device)))
-        self.pose(batch).check(audit=False)
+        self.pose(batch).check(audit=audit)
         guess = self._guess(batch)
         if b is not None and guess.shape != b.shape:
             raise InputError(

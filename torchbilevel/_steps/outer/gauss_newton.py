@@ -20,6 +20,8 @@ _REVERSE_DAMPING = 0.1
 # the ripples; it fades as the gain control slows α down around the bottom.
 _INERTIA = 0.95
 _INERTIA_FADES_BELOW = 0.5
+# With 8 the paper's deconvolution can stay in a ripple, and 60 save it no steps.
+_ADMM_STEPS = 20
 _TINY = 1e-150
 
 
@@ -85,7 +87,7 @@ class GaussNewton(Rule):
             length = damping / (diagonal + _TINY)
             change = self.parameters.prox(alpha - length * sums.gradient, [length[0]]) - alpha
         else:
-            steps = 20 if any(entry.penalty for entry in self.parameters.entries) else 1
+            steps = _ADMM_STEPS if any(entry.penalty for entry in self.parameters.entries) else 1
             metric = Metric.of(sums.metric, self.parameters)
             coast = _INERTIA * (speed / _INERTIA_FADES_BELOW).clamp(max=1) * (alpha - state["previous"])
             gradient = sums.gradient - sums.metric @ coast / damping
