@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 from oracles import BareTV, noisy_pair
+from torch._subclasses import FakeTensorMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -40,6 +41,7 @@ CASES = {
     "fifb": (lambda: tb.TVDenoising(smoothing=0.2), {"method": tb.FIFB(0.1, 0.1, 1e-4)}),
     "aid": (lambda: tb.TVDenoising(smoothing=0.2), {"method": tb.AID(0.1, 1e-4, 2, 2)}),
 }
+LAUNCHES = {"tv": 190, "bare": 380, "rings": 1070, "free kernel": 490, "map": 510, "filters": 670}
 
 
 def data(name):
@@ -63,15 +65,19 @@ def to_meta(tree):
     return pytree.tree_map_only(torch.Tensor, lambda x: x.to("meta"), tree)
 
 
-def loop_on_meta(model, data, options):
+def loop_on(model, data, options, device):
     samples, processes = (
-        Samples(model, data, 1e9, "objective" not in options),
-        Processes(False, torch.device("cpu")),
+        Samples(model.to(device), data, 1e9, "objective" not in options),
+        Processes(False, torch.device(device)),
     )
     objective = options.get("objective", CleanPairs(options.get("loss"))).prepared(model, samples)
     method, sampling = options.get("method", tb.Automatic()), Sampling(options.get("batch_size"))
     setup = Setup(model, samples, objective, method, options.get("penalties", {}), sampling, processes)
-    loop = Loop(setup.scheme, setup.pool, processes)
+    return Loop(setup.scheme, setup.pool, processes)
+
+
+def loop_on_meta(model, data, options):
+    loop = loop_on(model, data, options, "cpu")
     for tensor in (*model.parameters(), *model.buffers()):
         moved = tensor.detach().to("meta")
         torch.utils.swap_tensors(tensor, torch.nn.Parameter(moved) if tensor.requires_grad else moved)
@@ -107,3 +113,68 @@ def test_cuda_gives_the_cpus_answer(name, compile):
     torch.testing.assert_close(
         on_gpu.cuda()(z.cuda(), tolerance=1e-6).cpu(), on_cpu(z, tolerance=1e-6), rtol=0, atol=1e-3
     )
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("name", ["tv", "bare", "free kernel", "filters"])
+@torch.no_grad()
+def test_a_cuda_graph_captures_the_step(name):
+    make, options = CASES[name]
+    loop = loop_on(make(), data(name), options, "cuda")
+    (group,), graph, stream = loop.pool.groups, torch.cuda.CUDAGraph(), torch.cuda.Stream()
+    arguments = loop.arguments(group)[:4]
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        expected = loop.scheme.step(*arguments)[1]
+    torch.cuda.current_stream().wait_stream(stream)
+    with torch.cuda.graph(graph):
+        found = loop.scheme.step(*arguments)[1]
+    graph.replay()
+    torch.testing.assert_close(found, expected)
+
+
+class Launches(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(("name", "most"), LAUNCHES.items())
+@torch.no_grad()
+def test_a_step_launches_no_more_operations_than_it_did(name, most):
+    """A GPU waits for these, and the choice of when to compile counts on about a hundred for each unit of cost."""
+    make, options = CASES[name]
+    loop = loop_on_meta(make(), data(name), options)
+    with Launches() as launches:
+        loop.advance(0.0)
+    assert 0.9 * most < launches.count <= most and 40 < most / loop.accelerator.cost < 300
+
+
+class NoFloat64OnMPS(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        tensors = [x for x in pytree.tree_leaves(result) if isinstance(x, torch.Tensor)]
+        assert not any(x.device.type == "mps" and x.dtype == torch.float64 for x in tensors), function
+        return result
+
+
+@pytest.mark.parametrize("name", ["tv", "minibatches"])
+@torch.no_grad()
+def test_float64_stays_on_the_host_when_the_images_are_on_mps(name):
+    make, options = CASES[name]
+    model, mode = make(), FakeTensorMode()
+    loop = loop_on(model, data(name), options, "cpu")
+
+    def faked(x):
+        with mode:
+            return torch.empty(x.shape, dtype=x.dtype, device="cpu" if x.dtype == torch.float64 else "mps")
+
+    step, (group, *_) = loop.scheme.step, loop.pool.groups
+    arguments = pytree.tree_map_only(torch.Tensor, faked, loop.arguments(group)[:4])
+    del model.weight
+    model.weight = faked(torch.ones(()))
+    with mode, NoFloat64OnMPS():
+        warm, sums = step(*arguments)
+    assert warm.inner.u.device.type == "mps" and sums.device.type == "cpu" and sums.dtype == torch.float64
