@@ -42,10 +42,8 @@ def audit_closed_forms(model: Any, z: Tensor, names: Sequence[str]) -> None:
     if "hessian_vector" in names:
         _compare("hessian_vector", model.hessian_vector(u, z, v), differentiate(gradient, point, v))
     if "mixed" in names:
-        stated, trainable = (
-            model.mixed(u, z, v),
-            {k: p for k, p in model.named_parameters() if p.requires_grad},
-        )
+        stated = model.mixed(u, z, v)
+        trainable = {name: p for name, p in model.named_parameters() if p.requires_grad}
         for name, derived in zip(
             trainable, pull_back([gradient], list(trainable.values()), [v]), strict=True
         ):

@@ -14,7 +14,8 @@ from torchbilevel._io import state_files
 from torchbilevel._io.generators import random_state, set_random_state
 from torchbilevel._io.state_files import restored, stored
 from torchbilevel._steps.outer.control import OuterState
-from torchbilevel._training.monitor import Memory, Monitor, Search
+from torchbilevel._training.monitor import Memory, Monitor
+from torchbilevel._training.probes import Search
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.report import Report
 from torchbilevel._training.setup import Setup

@@ -33,9 +33,7 @@ def _unlike_brightness(setup: Setup) -> Iterator[str]:
             moments += torch.stack([wide(dot(a, b)).sum() for a in columns for b in columns]).view(3, 3)
     moments = setup.processes.sum(moments).cpu()
     means = moments[0] / moments[0, 0]
-    (_, _, _), (_, restored_spread, both), (_, _, clean_spread) = (
-        moments - torch.outer(moments[0], means)
-    ).tolist()
+    (restored_spread, both), (_, clean_spread) = (moments - torch.outer(moments[0], means))[1:, 1:].tolist()
     if not (moments.isfinite().all() and min(restored_spread, both) > 0):
         return
     # Noise pulls one regression's slope down and the other's up, so only a gain outside of both is a finding.

@@ -15,7 +15,7 @@ from torchbilevel._training.processes import Processes
 
 
 class Loop:
-    """``sums`` and ``loss`` are those of the last step. It has ``began`` its present attempt at that step."""
+    """``sums`` and ``loss`` are those of the last step. ``began`` is the step at which α was last set from outside."""
 
     def __init__(
         self,
@@ -25,16 +25,11 @@ class Loop:
         compile: bool | None = False,
         seconds: float = math.inf,
     ) -> None:
-        self.scheme, self.pool, self.processes, self.parameters = (
-            scheme,
-            pool,
-            processes,
-            scheme.step.parameters,
-        )
+        self.scheme, self.pool, self.processes = scheme, pool, processes
+        self.parameters = scheme.step.parameters
         # Beside one small group's compiled step, the outer step's few dozen scalar operations would take longer.
-        self.whole = (
-            pool.complete and self.parameters.count == len(pool.groups) == pool.rounds == processes.count == 1
-        )
+        counts = self.parameters.count, len(pool.groups), pool.rounds, processes.count
+        self.whole = pool.complete and counts == (1, 1, 1, 1)
         step, choice = self._whole_step if self.whole else scheme.step, scheme.traceable and compile
         cost = scheme.step.inner_cost * (1 + scheme.step.adjoints)
         self.accelerator = Accelerator(step, cost, choice, (scheme.step.pose, scheme.step.evaluate), seconds)
@@ -57,16 +52,13 @@ class Loop:
     def advance(self, progress: float) -> None:
         """One step. It reads no value back from the device. ``progress`` runs from 0 to 1 towards the run's limit."""
         groups = self.pool.visit(self.step)
-        results = [self.step_group(group) for group in groups]
+        results = [self._step_group(group) for group in groups]
         if self.whole:
             self.sums, self.loss, self.outer = results[0]
         else:
-            self.sums = self.processes.sum(
-                self.pool.total(groups, [sums for (sums,) in results], self.outer.alpha)
-            )
-            self.loss, self.outer = self._outer_step(
-                self.sums, self.outer, self.pool.share(self.step - self.began, progress)
-            )
+            mine = self.pool.total(groups, [sums for (sums,) in results], self.outer.alpha)
+            self.sums, share = self.processes.sum(mine), self.pool.share(self.step - self.began, progress)
+            self.loss, self.outer = self._outer_step(self.sums, self.outer, share)
         self.parameters.write(self.outer.alpha)
         self.step += 1
 
@@ -74,7 +66,7 @@ class Loop:
         shift = self.scheme.shift(self.outer.alpha, group.seen)
         return group.warm, group.batch, group.signal, shift, *([self.outer] if self.whole else [])
 
-    def step_group(self, group: Group) -> list[Any]:
+    def _step_group(self, group: Group) -> list[Any]:
         before, retunes = group.warm, (group.age + 1) % RETUNE_EVERY == 0
         group.warm, *results = self.accelerator(before.inner.u, *self.arguments(group), overwrite=not retunes)
         group.age, group.seen = group.age + 1, self.outer.alpha
@@ -84,9 +76,8 @@ class Loop:
 
     def _outer_step(self, packed: Tensor, outer: OuterState, share: float) -> tuple[Tensor, OuterState]:
         sums = Sums.unpack(packed, self.parameters.count)
-        return sums.loss + self.parameters.penalty(outer.alpha), self.scheme.outer.step(
-            outer, sums, share
-        ) if share else outer
+        loss = sums.loss + self.parameters.penalty(outer.alpha)
+        return loss, self.scheme.outer.step(outer, sums, share) if share else outer
 
     def _whole_step(self, *arguments: Any) -> tuple[Any, ...]:
         warm, sums = self.scheme.step(*arguments[:-1])

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import torch
 from torch import Tensor
@@ -15,49 +14,32 @@ from torchbilevel._steps.outer.rule import ROUNDING, Sums
 from torchbilevel._steps.outer.stopping import Residuals
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.pools import Group
-from torchbilevel._training.probes import OutOfSteps, Probes, Walk
+from torchbilevel._training.probes import OutOfSteps, Search, Walk
 
 # An error this many times the images themselves is no restoration, however poor the parameters.
 _EXPLOSION = 1e4
-# A loss that has changed by more than the first of these shares since the last check counts double, as its iterate
-# may only be passing through. One that is above the best by the second share (1.8 dB) sends the fit back.
-_STEADY, _MUCH_WORSE = 0.1, 0.5
+# A loss that has changed by more than this share since the last check counts double: its iterate may be passing by.
+_STEADY = 0.1
+# A fit goes back once this share of its squared error is above the best (1.8 dB).
+_MUCH_WORSE = 1 / 3
 # What is left of the gain after each return to good parameters.
 _CAUTION = 0.3
-
-
-class Stage(IntEnum):
-    """Where the search stands. From ``HOLDS_LEAD`` on α is held still, because its gradient leads to a worse point."""
-
-    DESCENDS = 0
-    FOLLOWS_LEAD = 1
-    HOLDS_LEAD = 2
-    HOLDS_OPTIMUM = 3
+# Each mark lies this much further into the run than the last.
+_MARK_RATIO = 1.2
 
 
 @dataclass
 class Memory:
-    """What the checks of one attempt keep: the last one's step and loss, and α and the loss at two ``marks``."""
+    """What the checks of one descent keep: the last one's step and loss, and α and the loss at two ``marks``."""
 
     checked: int
     checked_loss: Tensor
     marked: int
     marks: list[tuple[Tensor, Tensor]]
-    #: α to go back to, and its loss and misfit.
+    #: α to go back to, and its loss; and the least misfit so far.
     safe: Tensor
     safe_loss: float = math.inf
     least_misfit: float = math.inf
-
-
-@dataclass
-class Search:
-    """What outlasts an attempt: the best local optimum, and a ``lead``: a better point that a probe has passed."""
-
-    optimum: Tensor
-    lead: Tensor
-    optimum_loss: float = math.inf
-    stage: int = Stage.DESCENDS
-    restarts: int = 0
 
 
 class Monitor:
@@ -88,44 +70,46 @@ class Monitor:
         return (self.loop.step - self.loop.began) // self.interval
 
     def _start_from(self, alpha: Tensor, *, cold: bool) -> None:
-        loop, held = self.loop, self.search.stage >= Stage.HOLDS_LEAD
+        loop = self.loop
         loop.parameters.write(alpha)
         for group in loop.pool.groups:
             vars(group).update(vars(self.fresh_group(group.batch) if cold else replace(group, seen=alpha)))
             group.sums = loop.pool.running = self.scheme.step.no_sums()
-        loop.begin(1e-12 if held else _CAUTION**self.search.restarts)
+        loop.begin(1e-12 if self.search.holds() else _CAUTION**self.search.restarts)
         self._forget()
 
     def healthy(self) -> bool:
         """Whether the last steps were sound. If not, the loop has gone back to its best verified parameters."""
-        loop, memory, sums, search = self.loop, self.memory, self._sums(), self.search
+        loop, memory, sums = self.loop, self.memory, self._sums()
         finite = bool(loop.sums.isfinite().all() & loop.parameters.read().isfinite().all())
+        may_return = self.search.restarts < self.scheme.most_restarts
+        # The loss of a stream changes with its patches, so only an explosion says anything there.
+        by_loss = may_return and loop.pool.complete and not self.search.holds()
         exploded = not finite or float(sums.misfit) > _EXPLOSION * (memory.least_misfit + float(sums.signal))
-        may_return = search.restarts < self.scheme.most_restarts
-        if not exploded:
-            # The loss of a stream changes with its patches.
-            judged = may_return and loop.pool.complete and search.stage == Stage.DESCENDS
-            if not (judged and self._rise(memory.safe_loss) > _MUCH_WORSE / (1 + _MUCH_WORSE)):
-                memory.least_misfit = min(memory.least_misfit, float(sums.misfit))
-                loss, steady = float(loop.loss), abs(self._rise(memory.checked_loss)) < _STEADY
-                loss += 0 if steady or not judged else self._error()
-                if loss < memory.safe_loss if judged else float(sums.misfit) <= 2 * memory.least_misfit:
-                    # The newest α has not been tried yet; the one from the last check has.
-                    memory.safe, memory.safe_loss = torch.cat([x.anchor for x in loop.outer.blocks]), loss
-                return True
+        if not exploded and not (by_loss and self._rise(memory.safe_loss) > _MUCH_WORSE):
+            self._remember(float(sums.misfit), by_loss)
+            return True
         if not may_return:
             loop.outer = self.scheme.outer.start(memory.safe)
             raise DivergenceError(f"{self.scheme.advice}. The model holds its last finite parameters")
-        search.restarts += 1
+        self.search.restarts += 1
         self._start_from(memory.safe, cold=True)
         return False
 
+    def _remember(self, misfit: float, by_loss: bool) -> None:
+        memory, steady = self.memory, abs(self._rise(self.memory.checked_loss)) < _STEADY
+        loss, memory.least_misfit = (
+            float(self.loop.loss) + (not steady) * self._error(),
+            min(memory.least_misfit, misfit),
+        )
+        if loss < memory.safe_loss if by_loss else misfit <= 2 * memory.least_misfit:
+            # The newest α has not been tried yet; the one from the last check has.
+            memory.safe, memory.safe_loss = torch.cat([x.anchor for x in self.loop.outer.blocks]), loss
+
     def mark(self) -> None:
         """After every step; it reads nothing back."""
-        loop, memory = self.loop, self.memory
-        if loop.step - loop.began >= max(
-            1.2 * (memory.marked - loop.began), memory.marked - loop.began + self.interval / 2
-        ):
+        loop, memory, last = self.loop, self.memory, self.memory.marked - self.loop.began
+        if loop.step - loop.began >= max(_MARK_RATIO * last, last + self.interval / 2):
             memory.marks, memory.marked = [memory.marks[1], (loop.outer.alpha, loop.loss)], loop.step
 
     def _gain(self) -> float:
@@ -135,9 +119,10 @@ class Monitor:
         """The inner and adjoint residuals cost a step, so they wait until α has settled, unless ``thorough``."""
         loop, outer, marks = self.loop, self.scheme.outer, self.memory.marks
         self.stopping = self.scheme.stopping.at(float(loop.outer.clock))
+        held = self.search.holds()
         residual = float(outer.residual(loop.outer, max(1, loop.step - self.memory.checked)))
         found = Residuals(
-            0 if self.search.stage >= Stage.HOLDS_LEAD else self.stopping.outer(residual),
+            0 if held else self.stopping.outer(residual),
             float(torch.stack([outer.distance(loop.outer, alpha) for alpha, _ in marks]).amax()),
             max(abs(self._rise(loss)) for _, loss in marks),
         )
@@ -149,13 +134,12 @@ class Monitor:
             warm = group.warm.predicted(self.scheme.shift(loop.outer.alpha, group.seen))
             squares += self.scheme.step.residuals(warm, group.batch, group.signal)
         relative = ratio(*loop.processes.sum(squares).unbind(1)).sqrt()
-        held = self.search.stage >= Stage.HOLDS_LEAD
         return found._replace(inner=float(relative[0]), adjoint=0 if held else float(relative[1:].amax()))
 
     def verdict(self, found: Residuals, count_probe: Callable[[], bool]) -> str | None:
         """``count_probe`` is told of each epoch of probing, and answers whether there may be another."""
         loop = self.loop
-        if not loop.pool.complete or loop.step % self.interval:
+        if not loop.pool.complete:
             return None
         converged = self.stopping.converged(found, self.tolerance)
         if not converged and not self.stopping.stalled(found, self.tolerance, self._checks(), self._gain()):
@@ -167,32 +151,19 @@ class Monitor:
 
     def _is_best(self, count_probe: Callable[[], bool]) -> bool:
         """Whether no better point than this local optimum is in sight. If one is, the loop goes on from there."""
-        loop, search, probes = self.loop, self.search, Probes()
-        rise = self._rise(search.optimum_loss)
-        if search.stage == Stage.HOLDS_OPTIMUM or (
-            search.stage == Stage.HOLDS_LEAD and abs(rise) <= probes.gain / 2
-        ):
-            return True
-        if rise >= -probes.gain / 2:
-            search.stage += 1
-            self._start_from(search.lead if search.stage == Stage.HOLDS_LEAD else search.optimum, cold=False)
-            return False
         try:
-            lead = probes.lead(walk := Walk(loop, count_probe), self._error())
-            safer = probes.off_cliff(walk, self._error()) if lead is None else None
+            point = self.search.next_start(Walk(self.loop, count_probe), self._error())
         except OutOfSteps:
             return False
         finally:
-            loop.parameters.write(loop.outer.alpha)
-        if (point := safer if lead is None else lead) is not None:
-            stage = Stage.HOLDS_OPTIMUM if lead is None else Stage.FOLLOWS_LEAD
-            self.search = Search(loop.outer.alpha, point, float(loop.loss), stage, search.restarts)
+            self.loop.parameters.write(self.loop.outer.alpha)
+        if point is not None:
             self._start_from(point, cold=False)
         return point is None
 
     def adapt(self) -> None:
         loop, memory, restarts = self.loop, self.memory, self.search.restarts
-        if self.search.stage < Stage.HOLDS_LEAD and loop.step > loop.began:
+        if not self.search.holds() and loop.step > loop.began:
             rise = loop.loss.new_tensor(self._rise(memory.checked_loss))
             loop.outer = self.scheme.outer.adapt(loop.outer, rise, self._checks(), _CAUTION**restarts)
             memory.checked, memory.checked_loss = loop.step, loop.loss

@@ -7,6 +7,7 @@ ends once the loss has clearly risen, which around an ordinary optimum takes a f
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 
 import torch
 from torch import Tensor
@@ -49,13 +50,17 @@ class Walk:
             raise OutOfSteps
         self.loop.parameters.write(alpha)
         self.age, total = self.age + 1, alpha.new_zeros(())
-        for i, (before, group) in enumerate(zip(self.states, self.groups, strict=True)):
-            self.states[i], loss = self.advance(before.u, before, group.batch)
-            total = total + loss
-            if self.age % (RETUNE_EVERY // 2) == 0:
-                self.states[i] = self.single.inner(self.single.pose(group.batch)).retune(
-                    before, self.states[i]
-                )
+        try:
+            for i, (before, group) in enumerate(zip(self.states, self.groups, strict=True)):
+                self.states[i], loss = self.advance(before.u, before, group.batch)
+                total = total + loss
+                if self.age % (RETUNE_EVERY // 2) == 0:
+                    self.states[i] = self.single.inner(self.single.pose(group.batch)).retune(
+                        before, self.states[i]
+                    )
+        except (ArithmeticError, AssertionError, RuntimeError, ValueError):
+            # A user's energy may refuse parameters that no descent would have reached.
+            total = total + math.nan
         return float(self.loop.processes.sum(total) + self.loop.parameters.penalty(alpha))
 
 
@@ -118,15 +123,67 @@ class Probes:
         that very one, where the warm iterate has removed the outlier and ``model(measured)`` would keep it.
         """
 
-        def from_scratch(point: Tensor) -> float:
+        def from_scratch(point: Tensor) -> list[float]:
             walk.loop.parameters.write(point)
             walk.restart([walk.single.start(group.batch).inner for group in walk.groups])
-            while (loss := walk.step(point)) > walk.loss + self.gain * error and walk.age < self.slow / 2:
-                pass
-            return loss
+            losses = [walk.step(point)]
+            while losses[-1] > walk.loss + self.gain * error and walk.age < self.slow / 2:
+                losses.append(walk.step(point))
+            return losses
 
-        if walk.epochs <= self.slow or (here := from_scratch(walk.alpha)) <= walk.loss + self.rise * error:
+        if walk.epochs <= self.slow:
+            return None
+        losses = from_scratch(walk.alpha)
+        gap, closed = losses[-1] - walk.loss, losses[len(losses) // 2] - losses[-1]
+        # A solve that is still closing in is merely slow.
+        if gap <= self.rise * error or closed > self.rise * gap:
             return None
         moves = (sign * self.clearance * direction for direction in walk.directions() for sign in (1, -1))
         points = (walk.loop.parameters.feasible(walk.alpha * move.exp()) for move in moves)
-        return next((point for point in points if from_scratch(point) < here - self.gain * error), None)
+        return next(
+            (point for point in points if from_scratch(point)[-1] < losses[-1] - self.gain * error), None
+        )
+
+
+class Stage(IntEnum):
+    """From ``HOLDS_LEAD`` on α is held still, because its gradient leads to a worse point."""
+
+    DESCENDS = 0
+    FOLLOWS_LEAD = 1
+    HOLDS_LEAD = 2
+    HOLDS_OPTIMUM = 3
+
+
+@dataclass
+class Search:
+    """What outlasts a descent: the best local optimum, and a ``lead``: a better point that a probe has passed."""
+
+    optimum: Tensor
+    lead: Tensor
+    optimum_loss: float = math.inf
+    stage: int = Stage.DESCENDS
+    restarts: int = 0
+
+    def holds(self) -> bool:
+        return self.stage >= Stage.HOLDS_LEAD
+
+    def next_start(self, walk: Walk, error: float, probes: Probes = Probes()) -> Tensor | None:
+        """Where to go on from, now that the loop has come to rest; ``None`` if it is at the best point in sight."""
+        rise, margin = walk.loss - self.optimum_loss, probes.gain / 2 * error
+        if self.stage == Stage.HOLDS_OPTIMUM:
+            if abs(rise) <= 2 * probes.rise * error:
+                return None
+            # This is not the loss that the optimum had, so the energy has changed since.
+            self.stage, self.optimum_loss = Stage.DESCENDS, math.inf
+            return walk.alpha
+        if self.stage == Stage.HOLDS_LEAD and abs(rise) <= margin:
+            return None
+        if self.stage != Stage.DESCENDS and rise >= -margin:
+            self.stage += 1
+            return self.lead if self.stage == Stage.HOLDS_LEAD else self.optimum
+        lead = probes.lead(walk, error)
+        point = probes.off_cliff(walk, error) if lead is None else lead
+        if point is not None:
+            self.optimum, self.optimum_loss, self.lead = walk.alpha, walk.loss, point
+            self.stage = Stage.HOLDS_OPTIMUM if lead is None else Stage.FOLLOWS_LEAD
+        return point

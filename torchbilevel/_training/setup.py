@@ -50,19 +50,7 @@ class Setup:
     ) -> None:
         self.model, self.samples, self.objective, self.method = model, samples, objective, method
         self.sampling, self.processes, self.pose = sampling, processes, partial(objective.pose, model)
-        self.divisible = True
-        try:
-            first = self.checked(self._batch(0), audit=True)
-        except (InputError, RuntimeError):
-            # The model may hold a mask or a weight for each image.
-            if samples.whole is None or len(samples) == 1:
-                raise
-            first, self.divisible = (
-                self.checked(objective.batch(samples.whole, [sampling.seed, 3]), audit=True),
-                False,
-            )
-            if sampling.batch_size or sampling.patch_size or processes.count > 1:
-                raise InputError("the model fits only the whole batch, so that cannot be divided") from None
+        first, self.divisible = self._first()
         problem = self.pose(first)
         parameters = learned(model, problem, penalties)
         self.step = method.single_step(
@@ -83,6 +71,19 @@ class Setup:
         objective.check(processes.sum(added(objective.summary(self._guess(x), x) for x in judged)))
         own_rule = partial(kernel_rule, model, first, batches, processes.sum)
         self.scheme = method.scheme(self.step, own_rule, noisy=not self.pool.complete)
+
+    def _first(self) -> tuple[Batch, bool]:
+        """The first batch, and whether samples can be stepped apart: not if the model holds a mask for each."""
+        whole, (batch_size, patch_size, _, seed) = self.samples.whole, self.sampling
+        try:
+            return self.checked(self._batch(0), audit=True), True
+        except (InputError, RuntimeError):
+            if whole is None or len(self.samples) == 1:
+                raise
+        first = self.checked(self.objective.batch(whole, [seed, 3]), audit=True)
+        if batch_size or patch_size or self.processes.count > 1:
+            raise InputError("the model fits only the whole batch, so that cannot be divided")
+        return first, False
 
     def _batch(self, index: int) -> Batch:
         return self.objective.batch(self.samples[index], [self.sampling.seed, 3, index])
@@ -106,52 +107,41 @@ class Setup:
 
     def group(self, batch: Batch) -> Group:
         """``batch``, which has been checked, with its first iterates."""
-        signal = span(self._guess(batch))
-        return Group(
-            batch,
-            total(signal, signal),
-            self.step.start(batch),
-            self.step.parameters.read(),
-            self.step.no_sums(),
-        )
+        size, step = span(self._guess(batch)), self.step
+        return Group(batch, total(size, size), step.start(batch), step.parameters.read(), step.no_sums())
+
+    def _new_group(self, batch: Batch) -> Group:
+        return self.group(self.checked(batch))
 
     def _pool(self, first: Batch) -> Pool:
-        batch_size, patch_size, memory, seed = self.sampling
-        started, z = self.group(first), first.measured
-        per_value = sum(x.nbytes for x in stored((first.tensors(), started.warm), "").values()) / z.numel()
-        room, largest = memory / per_value, 0
-        if patch_size is None:
-            if (
-                (len(self.samples) == 1 or not self.divisible)
-                and self.processes.count == 1
-                and z.numel() <= room
-            ):
-                return Pool([[started]], seed, started.sums)
-            minibatches, largest = self._read(room)
-            if minibatches is not None:
-                return Pool(
-                    [[self.group(self.checked(x)) for x in xs] for xs in minibatches], seed, started.sums
-                )
-        room, per_pixel, axes = room / PatchStream.GROUPS, z.shape[:2].numel(), len(spatial_size(z))
+        _, patch_size, memory, seed = self.sampling
+        started, values = self.group(first), first.measured.numel()
+        per_value = sum(x.nbytes for x in stored((first.tensors(), started.warm), "").values()) / values
+        if patch_size is not None:
+            return self._stream(first.measured, per_value, 0)
+        is_all = (len(self.samples) == 1 or not self.divisible) and self.processes.count == 1
+        if is_all and values * per_value <= memory:
+            return Pool([[started]], seed, started.sums)
+        minibatches, largest = self._read(memory / per_value)
+        if minibatches is None:
+            return self._stream(first.measured, per_value, largest)
+        return Pool([list(map(self._new_group, batches)) for batches in minibatches], seed, started.sums)
+
+    def _stream(self, z: Tensor, per_value: float, largest: int) -> PatchStream:
+        """Of the patches asked for; else of whole samples, or of patches if the ``largest`` has no room."""
+        batch_size, side, memory, seed = self.sampling
+        room = memory / per_value / PatchStream.GROUPS
+        per_pixel, axes, count = z.shape[:2].numel(), len(spatial_size(z)), 1
         if largest > room:
-            patch_size = min(int((room / per_pixel) ** (1 / axes)), _LARGEST_PATCH, *z.shape[-2:])
-        wanted = max(1, (batch_size or PatchStream.PATCHES) // PatchStream.GROUPS)
-        per_group = (
-            1 if patch_size is None else min(wanted, int(room / (per_pixel * max(patch_size, 1) ** axes)))
-        )
-        if per_group < 1 or not self.divisible or (largest > room and (patch_size or 0) < _LEAST_PATCH):
-            raise InputError(
-                f"memory={memory:.3g} bytes is too little for a few patches: each pixel keeps {per_value:.0f}"
+            side = min(int((room / per_pixel) ** (1 / axes)), _LARGEST_PATCH, *z.shape[-2:])
+        if side is not None:
+            wanted = max(1, (batch_size or PatchStream.PATCHES) // PatchStream.GROUPS)
+            count = (
+                0 if largest and side < _LEAST_PATCH else min(wanted, int(room / (per_pixel * side**axes)))
             )
-        return PatchStream(
-            self.samples,
-            self.objective,
-            lambda x: self.group(self.checked(x)),
-            self.processes,
-            patch_size,
-            per_group,
-            seed,
-        )
+        if count < 1 or not self.divisible:
+            raise InputError(f"memory={memory:.3g} bytes is too little: each pixel keeps {per_value:.0f}")
+        return PatchStream(self.samples, self.objective, self._new_group, self.processes, side, count, seed)
 
     def _read(self, room: float) -> tuple[list[list[Batch]] | None, int]:
         """This process's share of each minibatch, unless any process has no room for it; and the largest sample."""
@@ -172,9 +162,8 @@ class Setup:
             # The loss sees the batch that the user made, or single images; never a group of our choosing.
             most = torch.inf if samples.whole and size >= len(samples) and processes.count == 1 else 0
         parts = (order[start : start + size].tolist() for start in range(0, len(samples), size))
-        return [
-            grouped([mine.pop(i) for i in part if i in mine], most, self._stackable) for part in parts
-        ], largest
+        shares = ([mine.pop(i) for i in part if i in mine] for part in parts)
+        return [grouped(batches, most, self._stackable) for batches in shares], largest
 
     def _stackable(self, batch: Batch) -> bool:
         return not batch.given or is_stackable(self.pose, batch.map(lambda x: x.to(self.processes.device)))

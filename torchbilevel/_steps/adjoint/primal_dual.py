@@ -1,7 +1,7 @@
 """The dual half of the primal-dual step, and the whole step linearised."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from torch import Tensor
 from torchbilevel._core.derivatives import columns, pull_back
 from torchbilevel._core.fourier import Grid
 from torchbilevel._core.reductions import added, beyond, mean_size, norm, ratio
-from torchbilevel._linear.maps import Field
+from torchbilevel._functionals.split import Term
+from torchbilevel._linear.maps import Field, LinearMap
 from torchbilevel._steps.state import Local, Source, State
 
 #: Anything below 2 converges; more than this saved no steps.
@@ -24,6 +25,28 @@ class Lengths(NamedTuple):
     inverse: Tensor
     grid: Grid | None
     stiffness: Tensor
+
+
+class PrimalHalf(Protocol):
+    """What this module uses of the inner step. ``terms`` are the ``regularizers`` and, if ``dual_data``, the data."""
+
+    operator: LinearMap
+    target: Tensor
+    regularizers: Sequence[Term]
+    terms: list[Term]
+    squared: bool
+    denoises: bool
+    dual_data: bool
+
+    def lengths(self, state: State) -> Lengths: ...
+
+    def rounding(self, state: State) -> Tensor: ...
+
+    def data_gradient(self, state: State, *, affine: bool = True) -> Tensor: ...
+
+    def add_duals(self, gradient: Tensor, duals: Sequence[Field]) -> Tensor: ...
+
+    def primal_step(self, u: Tensor, gradient: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]: ...
 
 
 def _add_scaled(a: Field, scale: Tensor, b: Field) -> Field:
@@ -42,30 +65,30 @@ class PrimalDualLocal(Local):
     """
 
     def __init__(
-        self, scheme: Any, state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
+        self, inner: PrimalHalf, state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
     ) -> None:
-        self.scheme, self.state, self.data_gradient = scheme, state, data_gradient
-        self.lengths = lengths = scheme.lengths(state)
+        self.inner, self.state, self.data_gradient = inner, state, data_gradient
+        self.lengths = lengths = inner.lengths(state)
         self.sigmas = lengths.sigmas
         pushed = self._pushed(state, point, misfit)
-        parts = zip(scheme.terms, pushed, lengths.weights, self.sigmas, strict=True)
+        parts = zip(inner.terms, pushed, lengths.weights, self.sigmas, strict=True)
         resolved = [term.potential.field_resolvent(s, weight, sigma) for term, s, weight, sigma in parts]
         self.slopes, self.gains = [slope for slope, _ in resolved], [gain for _, gain in resolved]
         # The conditions: the primal one, the data term's argument, and each weight under its term's number.
         named: dict[str | int, Tensor | None] = {"primal": data_gradient, "misfit": misfit}
-        if not scheme.squared and scheme.target.requires_grad:
+        if not inner.squared and inner.target.requires_grad:
             # A data term may depend on z itself, and not only through Au - z.
             with torch.enable_grad():
-                data = scheme.terms[-1].potential.field_resolvent(
-                    pushed[-1], scheme.weights[-1], self.sigmas[-1]
+                data = inner.terms[-1].potential.field_resolvent(
+                    pushed[-1], lengths.weights[-1], self.sigmas[-1]
                 )
             named["slope"] = data[0][0]
-        named.update(enumerate(term.weight for term in scheme.terms))
+        named.update(enumerate(term.weight for term in inner.terms))
         self._parts = {name: part for name, part in named.items() if part is not None and part.requires_grad}
 
     def _pushed(self, state: State, point: Tensor, misfit: Tensor | None) -> list[Field]:
         """Each term's ``y + σK·point``."""
-        fields = [term.transform.field(point) for term in self.scheme.regularizers]
+        fields = [term.transform.field(point) for term in self.inner.regularizers]
         if misfit is not None:
             fields.append((misfit,))
         return [_add_scaled(*triple) for triple in zip(state.fields, self.sigmas, fields, strict=True)]
@@ -80,12 +103,12 @@ class PrimalDualLocal(Local):
         found = []
         for name, part in self._parts.items():
             if name == "slope":
-                found.append(-adjoint.fields[-1][0] / self.sigmas[-1] - self.scheme.operator(adjoint.u))
+                found.append(-adjoint.fields[-1][0] / self.sigmas[-1] - self.inner.operator(adjoint.u))
                 continue
             if isinstance(name, str):
                 found.append(-adjoint.u if name == "primal" else -adjoint.fields[-1][0])
                 continue
-            pairs = zip(self.slopes[name], self.scheme.terms[name].transform.field(adjoint.u), strict=True)
+            pairs = zip(self.slopes[name], self.inner.terms[name].transform.field(adjoint.u), strict=True)
             found.append(-added(v * kq for v, kq in pairs).sum_to_size(part.shape).to(part.dtype))
         return found
 
@@ -107,11 +130,11 @@ class PrimalDualLocal(Local):
         return found
 
     def _linear_gradient(self, adjoint: State, source: Source) -> Tensor:
-        gradient = self.scheme.add_duals(self.scheme.data_gradient(adjoint, affine=False), adjoint.fields)
+        gradient = self.inner.add_duals(self.inner.data_gradient(adjoint, affine=False), adjoint.fields)
         return gradient if source.u is None else gradient - source.u
 
     def _linear_duals(self, adjoint: State, source: Source, point: Tensor) -> list[Field]:
-        misfit, duals = self.scheme.operator(point) if self.scheme.dual_data else None, []
+        misfit, duals = self.inner.operator(point) if self.inner.dual_data else None, []
         if misfit is not None and source.misfit is not None:
             misfit = misfit + source.misfit
         for j, s in enumerate(self._pushed(adjoint, point, misfit)):
@@ -121,16 +144,16 @@ class PrimalDualLocal(Local):
         return duals
 
     def advance(self, adjoint: State, source: Source) -> State:
-        p, point = self.scheme.primal_step(adjoint.u, self._linear_gradient(adjoint, source), self.lengths)
+        p, point = self.inner.primal_step(adjoint.u, self._linear_gradient(adjoint, source), self.lengths)
         return State(p, relax(adjoint.fields, self._linear_duals(adjoint, source, point)))
 
     def _distance(self, gradient: Tensor, old: Sequence[Field], new: Sequence[Field]) -> Tensor:
         stiffness = self.lengths.stiffness
         square = ratio(gradient, stiffness) ** 2
         for j, (term, sigma, before, after) in enumerate(
-            zip(self.scheme.terms, self.sigmas, old, new, strict=True)
+            zip(self.inner.terms, self.sigmas, old, new, strict=True)
         ):
-            if j == len(self.scheme.regularizers):
+            if j == len(self.inner.regularizers):
                 scale = sigma * self.state.tuning[0].sqrt()
             else:
                 # Below this σ, the dual's rounding errors would count for more than their effect on u.
@@ -139,9 +162,9 @@ class PrimalDualLocal(Local):
         return square.sqrt()
 
     def residual(self) -> Tensor:
-        fields, rounding = self.state.fields, self.scheme.rounding(self.state)
+        fields, rounding = self.state.fields, self.inner.rounding(self.state)
         gradient = beyond(
-            self.scheme.add_duals(self.data_gradient, fields), 8 * self.lengths.stiffness * rounding
+            self.inner.add_duals(self.data_gradient, fields), 8 * self.lengths.stiffness * rounding
         )
         floor = mean_size(rounding) * rounding[0].numel() ** 0.5
         return (self._distance(gradient, fields, self.duals()) - floor).relu()
@@ -151,6 +174,6 @@ class PrimalDualLocal(Local):
         # Each pixel that enters or leaves a flat region puts a spike into the gradient, of which the metric lets
         # only a small part reach p. Measured halfway between the two, the residual does not grow with σ.
         gradient = self._linear_gradient(adjoint, source)
-        if self.scheme.denoises:
+        if self.inner.denoises:
             gradient = gradient * self.lengths.inverse.sqrt()
         return self._distance(norm(gradient), adjoint.fields, duals)

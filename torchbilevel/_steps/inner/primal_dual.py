@@ -98,11 +98,8 @@ class PrimalDual:
 
     def _flattening(self, scales: list[Tensor], squared_norm: Tensor, u: Tensor) -> list[Tensor]:
         """The scale at which each term's σ flattens a whole image fastest. A large weight is best served by that."""
-        sigma = (
-            max(spatial_size(u))
-            / _SIDES_PER_SIGMA
-            * (squared_norm if self.squared else squared_norm / scales[-1])
-        )
+        stiffness = squared_norm if self.squared else squared_norm / scales[-1]
+        sigma = max(spatial_size(u)) / _SIDES_PER_SIGMA * stiffness
         return [
             weight / sigma * (j < len(self.regularizers)) for j, weight in enumerate(self._mean_weights(u))
         ]
@@ -113,15 +110,10 @@ class PrimalDual:
         return self._lengths[1]
 
     def _new_lengths(self, u: Tensor, squared_norm: Tensor, scales: list[Tensor]) -> Lengths:
-        weights, sigmas = (
-            list(self.weights),
-            [w / x for w, x in zip(self._mean_weights(u), scales, strict=True)],
-        )
+        weights, transforms = list(self.weights), [term.transform for term in self.regularizers]
+        sigmas = [weight / scale for weight, scale in zip(self._mean_weights(u), scales, strict=True)]
         stiffness, eps = squared_norm if self.squared else squared_norm * sigmas[-1], torch.finfo(u.dtype).eps
-        least, transforms = (
-            (_LEAST_SIGMA if self.denoises else 8 * eps) * stiffness,
-            [term.transform for term in self.regularizers],
-        )
+        least = (_LEAST_SIGMA if self.denoises else 8 * eps) * stiffness
         for j in range(len(transforms)):
             # At weight zero the regulariser still decides what A does not see, as it does just above zero.
             if not self.denoises:
@@ -191,11 +183,8 @@ class PrimalDual:
         return size.mul_(torch.finfo(size.dtype).eps)
 
     def retune(self, before: State, after: State) -> State:
-        (squared_norm, scales, first), lengths, change = (
-            self._unpack(before),
-            self.lengths(before),
-            after.u - before.u,
-        )
+        squared_norm, scales, first = self._unpack(before)
+        lengths, change = self.lengths(before), after.u - before.u
         moved, above_rounding = norm(change), beyond(change, self.rounding(before).mul_(8)) > 0
         flattening = self._flattening(scales, squared_norm, change)
         for j, (_, transform, _) in enumerate(self.regularizers if self.squared else self.terms):

@@ -126,9 +126,7 @@ class Outer:
             block = self.control.adapt(
                 block, x, rise, number if caution == 1 else math.inf, caution * rule.most_gain
             )
-            kept, zeros = (
-                block.rule if number & (number - 1) else rule.refresh(block.rule),
-                torch.zeros_like(x),
-            )
+            kept = block.rule if number & (number - 1) else rule.refresh(block.rule)
+            zeros = torch.zeros_like(x)
             blocks.append(block._replace(rule=kept, residual=zeros, anchor=x, path=zeros.sum()))
         return state._replace(blocks=tuple(blocks))

@@ -32,10 +32,8 @@ def forward_backward(
     penalty = entry.penalty
     if not isinstance(penalty, ComposedPenalty):
         return entry.prox(x - sigma * gradient, sigma), {}
-    transform, names = (
-        penalty.transform_for(entry.tensor),
-        [name for name in state if name.startswith(f"{entry.name}.dual")],
-    )
+    transform = penalty.transform_for(entry.tensor)
+    names = [name for name in state if name.startswith(f"{entry.name}.dual")]
     dual, length = tuple(state[name] for name in names), 1 / (sigma * transform.squared_norm)
 
     def primal(dual: Field) -> Tensor:

@@ -42,10 +42,8 @@ class Stopping:
         return residual**2 / 2 if self.on_loss else residual
 
     def settled(self, found: Residuals, tolerance: float) -> bool:
-        return all(
-            x <= tolerance
-            for x in (found.outer, found.drift / self.drift, found.loss_drift / self.loss_drift)
-        )
+        measures = found.outer, found.drift / self.drift, found.loss_drift / self.loss_drift
+        return all(x <= tolerance for x in measures)
 
     def converged(self, found: Residuals, tolerance: float) -> bool:
         if found.inner is None or found.adjoint is None or not self.settled(found, tolerance):
