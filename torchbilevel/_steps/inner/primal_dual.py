@@ -36,8 +36,8 @@ _NORM_MARGIN = 1.2
 # While the iteration rings, primal and dual move equally far whatever σ is; once it is overdamped, the dual
 # moves further. Aiming for this ratio of the two keeps σ near critical damping, given a squared data term.
 _BALANCE = 2.0
-# Where nothing damps the ringing, the balance says nothing and a scale would wander off. Relative to its start,
-# which in denoising is already the noise's.
+# Where nothing damps the ringing, the balance says nothing and a scale would wander off. Relative to its start.
+# It may not rise in denoising, where it starts at the noise's, nor where a changing operator keeps a dual ringing.
 _LEAST_SCALE, _MOST_SCALE = 1e-4, 8.0
 # The scale of a squared data term in the dual, where M holds AᵀA by frequency and where it holds only ‖A‖². The first
 # was best from 5 to 20 for camera shake and Gaussian blur, and the second from 1 to 3 for downsampling.
@@ -187,6 +187,7 @@ class PrimalDual:
         lengths, change = self.lengths(before), after.u - before.u
         moved, above_rounding = norm(change), beyond(change, self.rounding(before).mul_(8)) > 0
         flattening = self._flattening(scales, squared_norm, change)
+        may_rise = not (self.denoises or (self.dual_data and self.operator.learnable))
         for j, (_, transform, _) in enumerate(self.regularizers if self.squared else self.terms):
             dual = norm(*(y - x for x, y in zip(before.fields[j], after.fields[j], strict=True)))
             sigma, is_data = lengths.sigmas[j], j == len(self.regularizers)
@@ -197,7 +198,7 @@ class PrimalDual:
             balanced = ((_BALANCE if self.squared else 1) * primal / dual).clamp(1 / 4, 4) ** 0.25
             relaxed = 1 + 0.2 * (sigma * size > _STIFF * lengths.stiffness).to(sigma.dtype)
             scale = scales[j] * torch.where(above_rounding & (primal > 0), balanced, relaxed)
-            most = ((1 if self.denoises else _MOST_SCALE) * first[j]).maximum(flattening[j])
+            most = ((_MOST_SCALE if may_rise else 1) * first[j]).maximum(flattening[j])
             scales[j] = scale.clamp(_LEAST_SCALE * first[j], most)
         squared_norm = self._squared_norm(after.u) if self.operator.learnable else squared_norm
         return State(after.u, after.fields, (squared_norm, *scales, *first))

@@ -57,7 +57,7 @@ class GainControl:
         turned = rising | (cosine < -0.1) | ((x - block.anchor).norm() < 0.3 * block.path)
         run = torch.where(turned, 0, block.run + 1)
         # An oscillation also keeps its heading for half a period, so a run counts once it outlasts the last one.
-        steady = (run > 1 + block.last_run) & (cosine > 0.5) & (rise < self.worrying_rise / 20)
+        steady = (run > 1 + block.last_run) & (cosine > 0.5)
         gain = (block.gain * torch.where(turned, self.cut, torch.where(steady, self.boost, 1.0))).clamp(
             1e-4, most
         )

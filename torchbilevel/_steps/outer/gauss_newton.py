@@ -15,7 +15,7 @@ from torchbilevel._steps.outer.rule import ROUNDING, Move, Rule, Sums, Tensors
 _DAMPING = 0.5
 _TRUST = 0.3
 # Reverse mode has no predictor, so u lags as well as q.
-_REVERSE_DAMPING = 0.1
+_REVERSE_DAMPING = 0.06
 # With several parameters the loss has long, flat valleys, rippled by the kinks of TV. Inertia carries α over
 # the ripples; it fades as the gain control slows α down around the bottom.
 _INERTIA = 0.95
@@ -79,7 +79,7 @@ class GaussNewton(Rule):
     """All parameters at once, in the metric p pᵀ of the forward adjoint. That metric is why no σ is needed."""
 
     def start(self, alpha: Tensor) -> Tensors:
-        return {"influence": torch.zeros_like(alpha), "dual": torch.zeros_like(alpha), "previous": alpha}
+        return {"dual": torch.zeros_like(alpha), "previous": alpha}
 
     def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
         diagonal, damping, dual = sums.metric.diagonal(), _DAMPING * speed, state["dual"]
@@ -93,7 +93,7 @@ class GaussNewton(Rule):
             gradient = sums.gradient - sums.metric @ coast / damping
             change, dual = metric.minimise(self.parameters, alpha, gradient, dual, damping, steps)
         # A parameter at zero has no size of its own; it borrows from the change that would explain the error.
-        influence = torch.maximum(diagonal, 0.95 * state["influence"]) + _TINY
+        influence = diagonal + _TINY
         borrowed = (sums.misfit / influence).sqrt()
         own = alpha.abs()
         size = torch.maximum(own, 0.1 * borrowed)
@@ -101,7 +101,7 @@ class GaussNewton(Rule):
         scale = torch.maximum(own, borrowed) + 1e3 * ROUNDING * (sums.signal / influence).sqrt()
         return Move(
             alpha + moved,
-            {"influence": influence, "dual": dual, "previous": alpha},
+            {"dual": dual, "previous": alpha},
             ratio(change / damping, scale),
             scale,
         )
@@ -130,7 +130,7 @@ class ApproximateGaussNewton(Rule):
         damping = damping * sums.images / sums.curvature
         change, dual = metric.minimise(self.parameters, alpha, sums.gradient, state["dual"], damping, 4)
         size = rms(alpha)
-        moved = _trusted(change, rms(change) / size, speed / 4)
+        moved = _trusted(change, rms(change) / size, speed / 7)
         # As for a slope, half its mean square is the share of the loss that a full step would remove.
         full = change / (_REVERSE_DAMPING * speed)
         share = (
