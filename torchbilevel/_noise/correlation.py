@@ -10,6 +10,8 @@ from torch import Tensor
 ORDER = 3
 # Frequencies along each axis over which a spectrum is averaged; far more than its cosines need.
 GRID = 32
+# Waves of a lower angular frequency are longer than a denoiser reaches.
+_LOWEST_OCTAVE = 0.15
 
 
 def cosines(rows: Tensor, columns: Tensor) -> Tensor:
@@ -45,6 +47,17 @@ class Correlation:
         lagged = self.spectra(w, w) * (down * w).cos()[:, None] * (across * w).cos()
         mixing = w.new_tensor(self.mixing)
         return mixing * lagged.mean((1, 2)) @ mixing.T
+
+    def separating(self) -> Tensor:
+        """The matrix that turns the channels into independent components, each as loud as unit white noise.
+
+        Loudness is the mean power over the octaves, since an image has about as much detail in each.
+        """
+        w = grid()
+        square = w[:, None] ** 2 + w**2
+        weights = (square > _LOWEST_OCTAVE**2) / square
+        loudness = (self.spectra(w, w) * weights).sum((1, 2)) / weights.sum()
+        return w.new_tensor(self.mixing).inverse() / loudness.sqrt()[:, None]
 
     def correlate(self, white: Tensor) -> Tensor:
         """Give white noise, ``(B, C, ..., H, W)``, this correlation."""

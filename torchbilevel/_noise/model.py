@@ -103,7 +103,7 @@ class Noise:
             raise InputError("a noise model describes real images; this one is complex")
         if not image.is_floating_point():
             image = image.float()
-        if len(self.curves) == 1:
+        if len(self.curves) == 1 and (self.correlation is None or image.ndim < 3):
             return function(self.curves[0], image)
         axis = int(image.ndim > 3)
         if image.ndim < 3 or image.shape[axis] != len(self.curves):

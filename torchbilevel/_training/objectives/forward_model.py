@@ -7,7 +7,6 @@ from torchbilevel._core.derivatives import differentiate, leaves_of
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.reductions import norm
 from torchbilevel._functionals.split import Split, bind
-from torchbilevel._linear.maps import Identity
 from torchbilevel._linear.power import probe_like
 from torchbilevel._models.problem import BoundProblem, has_closed_form
 from torchbilevel._models.variational import VariationalModel
@@ -22,7 +21,7 @@ def data_term(problem: BoundProblem) -> Split | None:
     if (split := problem.split()) is not None:
         return split._replace(terms=[])
     if isinstance(model, VariationalModel) and has_closed_form(model, "gradient"):
-        return bind(Split([], model.operator or Identity(), model.data_term), problem.measured)
+        return bind(model.data_split(problem.measured), problem.measured)
     return None
 
 

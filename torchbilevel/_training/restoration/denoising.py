@@ -1,0 +1,149 @@
+"""Learn to denoise: each component gets the regulariser, and the weight, with the least estimated error."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel._core.batch import Batch
+from torchbilevel._core.result import Result
+from torchbilevel._models.pretrained import pretrained
+from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV
+from torchbilevel._models.variational import VariationalModel
+from torchbilevel._noise.model import Noise
+from torchbilevel._steps.outer.parameters import FEW_PARAMETERS
+from torchbilevel._training.objectives.sure import LONGEST_STEP, NO_NOISE
+from torchbilevel._training.restoration.blocks import choose_blocks
+from torchbilevel._training.restoration.components import PerChannel, separating
+from torchbilevel._training.restoration.learned import WORKING_NOISE, Restoration, weights_of
+from torchbilevel._training.restoration.search import least_near
+from torchbilevel._training.restoration.stabilised import StabilisedSURE, local_variance, stabilised_sample
+from torchbilevel._training.restoration.trainer import Trainer
+
+# The sides of a block, and the pixels of all blocks together: for a weight, and for adapting.
+_Budget = tuple[tuple[int, ...], int, int]
+_IMAGES: _Budget = (40, 40), 8 * 40**2, 28 * 40**2
+_VOLUMES: _Budget = (16, 32, 32), 4 * 16 * 32**2, 4 * 16 * 32**2
+# A stack of fewer planes gains less from its depth than from the pretrained filters.
+_LEAST_DEPTH = 4
+_ADAPTING_STEPS = 150
+# A regulariser that starts from nothing needs longer.
+_TRAINING_STEPS = 600
+# The estimate of the error is no finer than this share of the noise's variance.
+_LEAST_ERROR = 0.02
+
+
+class _Learned(NamedTuple):
+    error: float
+    description: str
+    model: VariationalModel
+    result: Result | None
+
+
+def learn_denoising(
+    sample: Tensor,
+    noise: Noise,
+    adapt: bool,
+    strength: float,
+    spacing: Sequence[float] | None,
+    regularizer: Regularizer | None,
+    trainer: Trainer,
+) -> Restoration:
+    if not noise.measurable:
+        warnings.warn(NO_NOISE, stacklevel=4)
+        return Restoration(VariationalModel(TV(0.0)), noise, "nothing")
+    volume = sample.ndim == 5 and sample.shape[2] >= _LEAST_DEPTH
+    sides, *budgets = _VOLUMES if volume else _IMAGES
+    sides = (1,) * (sample.ndim - 2 - len(sides)) + sides
+    few, many = (
+        choose_blocks(sample, sides, n, partial(local_variance, noise), trainer.seed) for n in budgets
+    )
+    matrix = separating(noise, many[0])
+    if regularizer:
+        # It may treat colours in a way of its own, so they are only brought to the same loudness.
+        matrix = matrix.inverse().norm(dim=1).reciprocal().diag()
+    small, large = (
+        stabilised_sample(noise, matrix, *x, [trainer.seed, k]) for k, x in enumerate((few, many))
+    )
+    parts = []
+    for group in [slice(None)] if regularizer else [slice(k, k + 1) for k in range(len(matrix))]:
+        mine, more = (x.map(lambda values: values[:, group]) for x in (small, large))  # noqa: B023
+        if regularizer:
+            best = _learned(type(regularizer).__name__, regularizer, mine, more, trainer)
+        elif volume:
+            choices = total_variations(WORKING_NOISE / 3, spacing).items()
+            best = min((_learned(*choice, mine, more, trainer) for choice in choices), key=lambda x: x.error)
+        else:
+            best = _pretrained(mine, trainer)
+        if adapt and not regularizer:
+            best = min(best, _adapted(best, spacing, mine, more, trainer), key=lambda x: x.error)
+        if strength != 1:
+            with torch.no_grad():
+                for weight in weights_of(best.model):
+                    weight *= strength
+            best = best._replace(error=StabilisedSURE(best.model, LONGEST_STEP).error(mine))
+        parts.append(best)
+    before = float((small.given["emphasis"] * small.given["draw"].square()).sum())
+    return Restoration(
+        VariationalModel(PerChannel([x.model.regularizer for x in parts]))
+        if len(parts) > 1
+        else parts[0].model,
+        noise,
+        ", ".join(dict.fromkeys(x.description for x in parts)),
+        matrix.tolist(),
+        error_before=before,
+        error_after=max(sum(x.error for x in parts), _LEAST_ERROR * before),
+        result=next((x.result for x in parts if x.result and not x.result.converged), parts[0].result),
+    )
+
+
+def _pretrained(sample: Batch, trainer: Trainer) -> _Learned:
+    """Its weight starts close to the best, so three or four solves find it before a fit's adjoint would settle."""
+    model = VariationalModel(prior := pretrained(WORKING_NOISE)).to(trainer.device, sample.measured.dtype)
+
+    def error(weight: float) -> float:
+        prior.weight.detach().fill_(weight)
+        return StabilisedSURE(model, LONGEST_STEP).error(sample)
+
+    weight, least = least_near(error, 1.0)
+    prior.weight.detach().fill_(weight)
+    return _Learned(least, "pretrained filters", model, None)
+
+
+def total_variations(weight: float, spacing: Sequence[float] | None) -> dict[str, Regularizer]:
+    """One suits objects with edges, and the other smooth ones."""
+    return {
+        "TV": TV(weight, isotropic=True, spacing=spacing),
+        "second-order TV": SecondOrderTV(weight, isotropic=True, spacing=spacing),
+    }
+
+
+def _learned(
+    description: str, regularizer: Regularizer, small: Batch, large: Batch, trainer: Trainer
+) -> _Learned:
+    model = VariationalModel(regularizer).to(trainer.device, small.measured.dtype)
+    objective = StabilisedSURE(model, LONGEST_STEP)
+    if sum(p.numel() for p in model.parameters() if p.requires_grad) > FEW_PARAMETERS:
+        result = trainer.improve(model, [large], objective, _TRAINING_STEPS)
+        return _Learned(objective.error(small), description, model, result)
+    result = trainer.converge(model, [small], objective)
+    error = 2 * result.history[-1].loss * float(small.given["emphasis"].mean())
+    return _Learned(error, description, model, result)
+
+
+def _adapted(
+    start: _Learned, spacing: Sequence[float] | None, small: Batch, large: Batch, trainer: Trainer
+) -> _Learned:
+    """Let the pretrained potentials change their slopes and widths. A volume gets both orders of TV together."""
+    model = copy.deepcopy(start.model)
+    shapes = [p.requires_grad_() for name, p in model.named_parameters() if name.endswith("shapes")]
+    if not shapes:
+        first, second = total_variations(float(weights_of(model)[0].detach()) / 2, spacing).values()
+        return _learned("first- and second-order TV", first + second, small, large, trainer)
+    objective = StabilisedSURE(model, LONGEST_STEP)
+    result = trainer.improve(model, [large], objective, _ADAPTING_STEPS)
+    return _Learned(objective.error(small), "adapted filters", model, result)

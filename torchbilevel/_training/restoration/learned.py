@@ -1,0 +1,136 @@
+"""A learned restoration, from the data's own units to the model's and back."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilevel._core.errors import FileFormatError, InputError
+from torchbilevel._core.images import spatial_axes
+from torchbilevel._core.reductions import contrast
+from torchbilevel._core.result import Result
+from torchbilevel._io.storage import check_version
+from torchbilevel._models.variational import VariationalModel
+from torchbilevel._noise.model import Noise
+from torchbilevel._operators.blur import Blur
+from torchbilevel._training.objectives.copies import device_of
+from torchbilevel._training.restoration.components import PerChannel, mixed
+from torchbilevel._training.tiling import Margin, margin_for
+
+#: The standard deviation of the noise that a denoising model sees. Untrained regularisers start out suited to it.
+WORKING_NOISE = 0.1
+# How close the solver comes, in standard deviations of the noise. A third of it changed no result by 0.01 dB.
+_ACCURACY = 0.03
+# What float32 can resolve, relative to the image.
+_FINEST = 1e-5
+# Behind an operator a small residual can hide a large error.
+_OPERATOR_TOLERANCE = 1e-3
+_VERSION = 1
+_SETTINGS = ("description", "separating", "unit", "dark", "error_before", "error_after")
+
+
+@dataclass
+class Restoration:
+    """Call it on a batch, or on a tile of one. The errors are estimated mean squares, in the data's units.
+
+    To denoise, the model sees ``separating`` times the stabilised channels. Behind an operator it sees
+    ``(measured - dark) / unit``.
+    """
+
+    model: VariationalModel
+    noise: Noise | None
+    description: str
+    separating: list[list[float]] | None = None
+    unit: float = 1.0
+    dark: float = 0.0
+    error_before: float | None = None
+    error_after: float | None = None
+    result: Result | None = None
+
+    @property
+    def weight(self) -> float:
+        """That of the first component."""
+        return sum(float(p.detach().mean()) for p in weights_of(self.model)[:1])
+
+    @property
+    def gain(self) -> float | None:
+        """In decibels."""
+        if not self.error_before or not self.error_after:
+            return None
+        return 10 * math.log10(self.error_before / self.error_after)
+
+    @property
+    def margin(self) -> Margin | None:
+        return margin_for(self.model) if is_local(self.model.operator) else None
+
+    @torch.no_grad()
+    def __call__(self, measured: Tensor) -> Tensor:
+        z = measured.to(device_of(self.model))
+        if self.model.operator is None:
+            return self._denoised(z).to(measured.device)
+        z = (z - self.dark) / self.unit
+        restored = self.model(z.clamp(min=0) if self.model.data_term else z, tolerance=_OPERATOR_TOLERANCE)
+        return (self.unit * restored + self.dark).to(measured.device)
+
+    def _denoised(self, z: Tensor) -> Tensor:
+        if self.noise is None or self.separating is None:
+            return z.clone()
+        matrix = torch.tensor(self.separating, dtype=torch.float64)
+        if len(matrix) != z.shape[1]:
+            raise InputError(f"this was learned on images of {len(matrix)} channel(s); got {z.shape[1]}")
+        stabilised = self.noise.stabilise(z)
+        components, regularizer = working_components(matrix, stabilised), self.model.regularizer
+        parts = list(regularizer) if isinstance(regularizer, PerChannel) else [regularizer]
+        changes = [
+            VariationalModel(part)(x, tolerance=denoising_tolerance(x)) - x
+            for part, x in zip(parts, components.chunk(len(parts), 1), strict=True)
+        ]
+        return self.noise.unstabilise(
+            stabilised + mixed(matrix.inverse() / WORKING_NOISE, torch.cat(changes, 1))
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """All but the model, ready for JSON."""
+        noise = self.noise and json.loads(self.noise.to_json())
+        return {"version": _VERSION, "noise": noise, **{name: getattr(self, name) for name in _SETTINGS}}
+
+    @staticmethod
+    def from_settings(model: Any, settings: dict[str, Any]) -> "Restoration":
+        try:
+            check_version(settings["version"], _VERSION, "the restoration")
+            noise = None if settings["noise"] is None else Noise.from_json(json.dumps(settings["noise"]))
+            found = Restoration(model, noise, **{name: settings[name] for name in _SETTINGS})
+            inverse = torch.tensor(found.separating or [[1.0]], dtype=torch.float64).inverse()
+            sound = found.unit > 0 and math.isfinite(found.unit + found.dark + inverse.sum())
+        except FileFormatError:
+            raise
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise FileFormatError(f"the restoration's settings are damaged: {error!r}") from error
+        if not sound or not isinstance(model, VariationalModel) or (noise is None and model.operator is None):
+            raise FileFormatError("the restoration's settings are damaged, or belong to another model")
+        return found
+
+
+def working_components(separating: Tensor, stabilised: Tensor) -> Tensor:
+    """Without their means, which would use up float32's precision."""
+    return mixed(
+        WORKING_NOISE * separating, stabilised - stabilised.mean(spatial_axes(stabilised), keepdim=True)
+    )
+
+
+def denoising_tolerance(component: Tensor) -> float:
+    """The solver's tolerance is relative to four times the contrast."""
+    return max(_ACCURACY / max(4 * float(contrast(component).mean()) / WORKING_NOISE, 1.0), _FINEST)
+
+
+def weights_of(model: VariationalModel) -> list[Tensor]:
+    """The factors of the regulariser's terms."""
+    return [p for name, p in model.regularizer.named_parameters() if name.endswith("weight")]
+
+
+def is_local(operator: object) -> bool:
+    """Whether any part of an image can be restored by itself."""
+    return operator is None or (isinstance(operator, Blur) and operator.boundary == "open")

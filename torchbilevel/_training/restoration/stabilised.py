@@ -1,0 +1,96 @@
+"""Stein's estimate for the components of stabilised images, of the error in the data's own units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchbilevel._core.batch import Batch
+from torchbilevel._core.reductions import per_image
+from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.problem import BoundProblem, poser
+from torchbilevel._noise.model import Noise
+from torchbilevel._steps.problem import Evaluation, Problem
+from torchbilevel._steps.solver import Solver
+from torchbilevel._training.objectives.base import Objective
+from torchbilevel._training.objectives.copies import device_of, own_tensor, with_copies
+from torchbilevel._training.objectives.sure import random_signs, stein_estimate
+from torchbilevel._training.restoration.components import mixed
+from torchbilevel._training.restoration.learned import WORKING_NOISE, denoising_tolerance, working_components
+
+# The side of the window whose mean stands in for the signal.
+_WINDOW = 5
+
+
+def local_variance(noise: Noise, measured: Tensor) -> Tensor:
+    return noise.std(_local_mean(measured)).square()
+
+
+def _local_mean(x: Tensor) -> Tensor:
+    planes = x.reshape(-1, 1, *x.shape[-2:])
+    return functional.avg_pool2d(planes, _WINDOW, 1, _WINDOW // 2, count_include_pad=False).view(x.shape)
+
+
+def stabilised_sample(
+    noise: Noise, separating: Tensor, blocks: Tensor, shares: Tensor, seed: Sequence[int]
+) -> Batch:
+    """The components of ``blocks``. ``given`` holds a ``draw`` of their noise, and the ``emphasis`` of each value.
+
+    The squared errors times the emphasis add up to the mean squared error of the data, of which the blocks stand for
+    these ``shares``.
+    """
+    signal, unit = _local_mean(blocks), random_signs(blocks, seed)
+    if noise.correlation is not None:
+        unit = noise.correlation.correlate(unit)
+    draw = unit * noise.stabilised_std(signal).masked_fill(noise.clipped(blocks), 0)
+    back = (separating.inverse() / WORKING_NOISE).square().T
+    emphasis = mixed(back, noise.stabilised_unit(signal).double().square()) * per_image(shares, blocks)
+    given = {"draw": mixed(WORKING_NOISE * separating, draw), "emphasis": emphasis / blocks[0].numel()}
+    return Batch(working_components(separating, noise.stabilise(blocks)), None, given)
+
+
+class _Started(BoundProblem):
+    def __init__(self, model: InnerProblem, batch: Batch) -> None:
+        super().__init__(model, Batch(batch.measured))
+        self.start = own_tensor(batch, "start")
+
+    def initial(self) -> Tensor:
+        return self.start
+
+
+@dataclass(frozen=True)
+class StabilisedSURE(Objective):
+    """For parts of a :func:`stabilised_sample`.
+
+    The iterates start at ``model``'s solutions: a cold start would throw off parameters that are about right already.
+    """
+
+    model: InnerProblem
+    step: float
+
+    def batch(self, sample: Batch, seed: Sequence[int]) -> Batch:
+        z, _, given = sample.map(lambda x: x.to(device_of(self.model)))
+        scale = (given["emphasis"] / given["emphasis"].mean()).sqrt().to(z.dtype)
+        both = torch.stack([given["draw"], -given["draw"]])
+        measured, solver = z + self.step * both, Solver(poser(self.model), denoising_tolerance(z))
+        with torch.no_grad():
+            start = solver.solve(Batch(measured.flatten(0, 1)))[1].u.unflatten(0, (2, -1))
+        own = {"probe": scale * both / self.step, "scale": scale[None], "start": start}
+        return with_copies(Batch(z), measured, (scale * z)[None], own)
+
+    def pose(self, model: InnerProblem, batch: Batch) -> Problem:
+        return _Started(model, batch)
+
+    def evaluate(self, output: Tensor, batch: Batch) -> Evaluation:
+        scale = own_tensor(batch, "scale")
+        found = stein_estimate(scale * output, batch, self.step)
+        return found._replace(slope=scale * found.slope)
+
+    def error(self, sample: Batch) -> float:
+        """The model's share of the data's mean squared error."""
+        batch = self.batch(sample, ())
+        problem = self.pose(self.model, batch)
+        loss = self.evaluate(problem.output(problem.initial()), batch).loss
+        return 2 * float(loss) * float(sample.given["emphasis"].mean())
