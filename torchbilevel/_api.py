@@ -35,6 +35,7 @@ from torchbilevel._training.fit import fit
 from torchbilevel._training.layer import SingleLoop
 from torchbilevel._training.objectives.held_out import HeldOut
 from torchbilevel._training.objectives.sure import SURE
+from torchbilevel._training.restoration import restore
 
 __all__ = [
     "AID",
@@ -88,6 +89,7 @@ __all__ = [
     "pretrained",
     "read_image",
     "read_stack",
+    "restore",
     "save",
     "write_image",
     "write_stack",
