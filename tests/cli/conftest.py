@@ -35,6 +35,7 @@ def cli(capsys):
 def no_figure(monkeypatch):
     """Drawing takes longer than these fits."""
     monkeypatch.setattr(figure, "write_figure", lambda *_: None)
+    monkeypatch.setattr(figure, "write_before_and_after", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

@@ -211,3 +211,12 @@ def test_when_time_is_up_one_small_crop_is_scored_and_the_overrun_is_explained(c
     assert (status, report()["scores"]["crop"], len(report()["scores"]["images"])) == (0, 96, 1)
     assert "as far as --max-seconds allowed" in out
     assert "the command took 6 s" in err
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_the_pretrained_regularizer_beats_tv_with_only_its_weight_refitted(cli):
+    cli(PAIRS)
+    with_tv = report()["scores"]["mean"]["psnr_after"]
+    assert cli(f"{PAIRS} --overwrite --regularizer pretrained --crop 24 --max-steps 10").status == 0
+    assert report()["scores"]["mean"]["psnr_after"] > with_tv
+    assert tb.load("run/model.safetensors").regularizer.noise == pytest.approx(0.05, rel=0.1)

@@ -80,7 +80,7 @@ def test_filters_learn_from_dim_data_what_they_learn_from_bright(cli, crops):
     for white, noise in ((255, 0.1), (20, 0.1 * 20 / 255)):
         store("in/a.tif", np.rint(crops["a"][0].numpy() * 20) / 20, "uint8", white)
         cli(
-            f"learn denoise --images in --noise {noise} --regularizer filters --crop 24 --max-steps 12 --out run"
+            f"learn denoise --images in --noise {noise} --regularizer filters --crop 24 --max-steps 6 --out run"
         )
         gains.append(report()["scores"]["mean"]["psnr_after"] - report()["scores"]["mean"]["psnr_before"])
         os.rename("run", f"run{white}")

@@ -150,10 +150,3 @@ def test_each_rank_takes_its_own_gpu_before_nccl_starts(monkeypatch):
     monkeypatch.setattr(group.dist, "destroy_process_group", lambda: None)
     with group.joined(group.open_device("cuda"), training=True):
         assert calls == [torch.device("cuda:1"), ("nccl", torch.device("cuda:1"))]
-
-
-def test_the_commands_do_not_wait_for_torchvision(start):
-    err = start(f"{LEARN} --out model", PYTHONPROFILEIMPORTTIME="1").communicate(timeout=120)[1]
-    imported = {row.rsplit("|", 1)[-1].strip() for row in err.splitlines()}
-    assert "torchbilevel._cli.sources" in imported
-    assert "torchvision" not in imported

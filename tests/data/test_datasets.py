@@ -153,10 +153,11 @@ def test_the_samples_are_scikit_images_photographs_in_a_fixed_split():
         Samples("validation")
 
 
-def test_reading_the_samples_imports_no_slow_library():
+def test_neither_the_package_nor_its_commands_import_a_slow_library():
     code = (
-        "import sys, torchbilevel.data as data; data.Samples();"
-        "print(*{'nibabel', 'skimage', 'matplotlib', 'tifffile'} & sys.modules.keys())"
+        "import sys, torchbilevel as tb; tb.fit, tb.data.GaussianNoise;"
+        "from torchbilevel._cli import apply, evaluate, learn, restore;"
+        "print(*{'torchvision', 'skimage', 'matplotlib', 'tifffile', 'nibabel'} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
 

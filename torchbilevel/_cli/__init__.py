@@ -10,7 +10,7 @@ from importlib import import_module
 from torchbilevel._cli.arguments import parse
 from torchbilevel._cli.console import complain, is_leader
 from torchbilevel._cli.threads import spin_less_if_busy
-from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
+from torchbilevel._core.errors import DivergenceError, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         spin_less_if_busy(os.environ)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", ConvergenceWarning)
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
             import_module(f"torchbilevel._cli.{options.command}").run(options)
             sys.stdout.flush()

@@ -13,6 +13,9 @@ DEFAULT_NOISE = {"denoise": 0.1, "deblur": 0.01}
 DEFAULT_BLUR = "1.5"
 
 _EXAMPLES = """examples:
+  torchbilevel restore noisy.tif --out restored/         (needs no clean image)
+  torchbilevel restore stack.tif --psf psf.tif --out restored/
+  torchbilevel learn denoise --measured noisy/ --out run/
   torchbilevel learn denoise --out run/                  (offline, on sample photographs)
   torchbilevel learn denoise --images photos/ --noise 0.1 --out run/
   torchbilevel learn deblur --clean sharp/ --measured blurred/ --out run/
@@ -104,6 +107,18 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_self_supervised(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("without clean images").add_argument
+    add(
+        "--strength",
+        type=_POSITIVE_AMOUNT,
+        default=1.0,
+        metavar="X",
+        help="above 1 smooths more, and below 1 less",
+    )
+    add("--adapt", action="store_true", help="also adapt the regulariser to these images, which takes longer")
+
+
 def _add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: CUDA where present)")
 
@@ -118,8 +133,8 @@ def _add_learn(parser: argparse.ArgumentParser, task: str) -> None:
     filters = ("filters", "weakly-convex-filters") if task == "denoise" else ()
     add(
         "--regularizer",
-        choices=("tv", "isotropic-tv", *filters),
-        help="default: tv"
+        choices=("tv", "isotropic-tv", "pretrained", *filters),
+        help="default: tv, or without clean images what suits the data"
         + ("; filters restore better than tv, and take minutes to learn" if filters else ""),
     )
     if task == "deblur":
@@ -131,8 +146,9 @@ def _add_learn(parser: argparse.ArgumentParser, task: str) -> None:
         )
         _add_psf(parser)
     parser.set_defaults(kernel_size=None, psf=None)
-    alone = ""
+    alone = "; without --clean, the images to learn from"
     _add_data(parser, str(DEFAULT_NOISE[task]), DEFAULT_BLUR if task == "deblur" else None, alone)
+    _add_self_supervised(parser)
     _add_files(parser, spacing=True)
     _add_device(parser)
     add = parser.add_argument_group("training").add_argument
@@ -167,6 +183,16 @@ def _parser() -> argparse.ArgumentParser:
     def command(within: Any, name: str, summary: str) -> argparse.ArgumentParser:
         return within.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
 
+    restore = command(commands, "restore", "denoise or deconvolve files, learning from each file alone")
+    _add_inputs(restore)
+    _add_psf(restore)
+    restore.add_argument(
+        "--no-figure", dest="figure", action="store_false", help="draw no before-and-after figure"
+    )
+    _add_self_supervised(restore)
+    _add_files(restore, spacing=True)
+    _add_device(restore)
+
     learn = command(commands, "learn", "learn a model from example images")
     tasks = learn.add_subparsers(dest="task", required=True)
     _add_learn(command(tasks, "denoise", "learn a TV weight, or filters, that remove noise"), "denoise")
@@ -190,13 +216,14 @@ def _parser() -> argparse.ArgumentParser:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
     options = parser.parse_args(argv)
-    if options.command == "apply":
+    if options.command in ("apply", "restore"):
         return options
     if options.pairs:
         if options.clean or options.measured:
             parser.error("give either --pairs, or --clean and --measured")
         options.clean = options.measured = options.pairs
-    if (options.clean is None) != (options.measured is None):
+    self_supervised = options.command == "learn" and options.measured and not options.clean
+    if (options.clean is None) != (options.measured is None) and not self_supervised:
         parser.error("--clean and --measured go together; for clean images alone, use --images")
     if options.measured and any(x is not None for x in (options.images, options.noise, options.blur)):
         parser.error("--images, --noise and --blur simulate measurements, and do not go with real pairs")
@@ -205,11 +232,26 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if options.images == "":
         parser.error("argument --images: the path is empty")
     if options.command == "learn":
-        _check_learn(parser, options)
+        _check_learn(parser, options, bool(self_supervised))
     return options
 
 
-def _check_learn(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+def _check_learn(parser: argparse.ArgumentParser, options: argparse.Namespace, self_supervised: bool) -> None:
     if options.psf and (options.kernel_size or options.blur):
         parser.error("--psf is the known kernel, and does not go with --kernel-size or --blur")
-    options.regularizer = options.regularizer or "tv"
+    if not self_supervised:
+        if options.adapt or options.strength != 1:
+            parser.error("--adapt and --strength are for --measured without --clean")
+        options.regularizer = options.regularizer or "tv"
+        return
+    if options.task == "deblur" and not options.psf:
+        parser.error(
+            "a kernel cannot be learned without sharp images; give --clean, or the known blur as --psf"
+        )
+    if (options.regularizer or "").endswith("filters"):
+        parser.error("new filters need clean images; --adapt adapts the pretrained ones to --measured alone")
+    if options.task == "deblur" and options.regularizer == "pretrained":
+        parser.error("deblurring with --regularizer pretrained needs clean images")
+    for name in ("hold_out", "crop", "max_steps", "compile"):
+        if getattr(options, name) is not None:
+            parser.error(f"--{name.replace('_', '-')} does not apply to --measured without --clean")

@@ -1,7 +1,9 @@
 """The figures that the commands draw."""
 
 from pathlib import Path
+from typing import Any
 
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -10,12 +12,13 @@ from torchbilevel._cli.sources import Example
 from torchbilevel._core.result import Result
 from torchbilevel._io.atomic import atomic_write
 from torchbilevel._models.filters import FilterBank
-from torchbilevel._models.variational import Deconvolution
 from torchbilevel.plots import _drawing
 
 _DPI = 100
 # About a panel's size in pixels. Shrinking a larger image to fit would average its noise away.
 _DETAIL = 300
+# The share of the darkest and of the brightest pixels that the grey scale leaves out.
+_CLIPPED = 0.001
 
 
 def _detail(clean: Tensor) -> tuple[slice, slice]:
@@ -50,8 +53,9 @@ def write_figure(
     kernels = {} if simulated is None else {"simulated kernel": simulated}
     if job.psf:
         kernels = {"given kernel": job.psf.kernel}
-    elif isinstance(job.model, Deconvolution):
-        kernels["learned kernel"] = job.model.kernel().detach().cpu()
+    elif job.kernel_size:
+        blur: Any = getattr(job.model, "operator", job.model)
+        kernels["learned kernel"] = blur.kernel().detach().cpu()
     kernels = {name: _middle_plane(kernel, 2) for name, kernel in kernels.items()}
     axes = list(below.subplots(1, 4 if len(kernels) > 1 else 3))
     _drawing.draw_loss(axes.pop(0), result.history, "step")
@@ -64,4 +68,37 @@ def write_figure(
             _drawing.draw_residuals(axes[0], result.history, "step")
         for ax, (name, kernel) in zip(axes, kernels.items(), strict=False):
             _drawing.draw_kernel(ax, kernel, name, list(kernels.values()))
+    _save(path, figure)
+
+
+def write_before_and_after(
+    path: Path, measured: Tensor, restored: Tensor, title: str, depth_step: float
+) -> None:
+    """Of two (C, D, H, W): their busiest plane and, below it for a volume, a section along the depth."""
+    _, depth, height, _ = measured.shape
+    contrast = (restored - restored.mean()).square()
+    z, y = int(contrast.sum((0, 2, 3)).argmax()), int(contrast.sum((0, 1, 3)).argmax())
+    views = {f", plane {z + 1}": (measured[:, z], restored[:, z], 1.0)} if depth > 1 else {}
+    views[f", section at row {y + 1}" if depth > 1 else ""] = (
+        (measured[:, :, y], restored[:, :, y], depth_step)
+        if depth > 1
+        else (measured[:, 0], restored[:, 0], 1.0)
+    )
+    figure = _drawing.new_figure(4.5, 1.6 if depth == 1 else 2.4)
+    heights = [height, max(depth * depth_step, height / 4)][: len(views)]
+    grid = figure.subplots(len(views), 3, squeeze=False, height_ratios=heights)
+    for axes, (where, (before, after, aspect)) in zip(grid, views.items(), strict=True):
+        # One grey scale for both, or the comparison would flatter.
+        black, white = after.flatten().quantile(torch.tensor([_CLIPPED, 1 - _CLIPPED])).tolist()
+        reach = 3 * float((before - after).std(correction=0))
+        panels = {"measured": (before, black, white), "restored": (after, black, white)}
+        panels["removed"] = (before - after, -reach, reach)
+        for ax, (name, (image, low, high)) in zip(axes, panels.items(), strict=True):
+            shown = ((image - low) / (high - low or 1)).clamp(0, 1).movedim(0, -1).numpy()
+            ax.imshow(
+                shown if len(image) == 3 else shown.mean(-1), cmap="gray", vmin=0, vmax=1, aspect=aspect
+            )
+            ax.set_title(name + where)
+            ax.set_axis_off()
+    figure.suptitle(title, parse_math=False)
     _save(path, figure)

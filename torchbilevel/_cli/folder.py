@@ -60,6 +60,9 @@ class RunFolder:
     def finished(self) -> bool:
         return self.model.exists() and not self.checkpoint.exists() and not self.settings.exists()
 
+    def nothing_to_resume(self) -> str:
+        return f"{self.path} holds a finished run, so there is nothing to resume."
+
     def check_free(self) -> None:
         if self.checkpoint.exists():
             raise InputError(
@@ -85,6 +88,11 @@ class RunFolder:
         if not resume:
             self.checkpoint.unlink(missing_ok=True)
         write_document(self.settings, "settings", settings)
+
+    def forget_outcome(self) -> None:
+        """Before a new model is written: no report or figure may describe another."""
+        self.report.unlink(missing_ok=True)
+        self.figure.unlink(missing_ok=True)
 
     def drop_checkpoint(self) -> None:
         self.checkpoint.unlink(missing_ok=True)

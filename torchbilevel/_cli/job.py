@@ -20,12 +20,15 @@ from torchbilevel._core.errors import InputError
 from torchbilevel._linear.blur_regression import kernel_size
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.filters import FilterBank
+from torchbilevel._models.pretrained import pretrained
 from torchbilevel._models.variational import Deconvolution, TVDenoising, VariationalModel
+from torchbilevel._operators.blur import Blur
 from torchbilevel._operators.kernels import FreeKernel
+from torchbilevel.data._degradations import KernelBlur
 
 # How many values to train on unless --crop says otherwise. A weight or a kernel is settled long before the
 # pixels of a folder of photographs run out, and every step visits all of them. Filters draw patches instead.
-_TRAINING_VALUES = {"denoise": 4e6, "deblur": 1.5e5, "filters": 1e8}
+_TRAINING_VALUES = {"denoise": 4e6, "deblur": 1.5e5, "filters": 1e8, "pretrained": 6e4}
 _LEAST_CROP, _LARGEST_CROP = 64, 1024
 _MOST_HELD_OUT = 8
 _PATCH = 48
@@ -33,6 +36,8 @@ _PATCH = 48
 _PAIRS_FOR_KERNEL_SIZE = 3
 # New filters start out suited to noise of 0.1, and learn well within a factor of two of it. Other data is rescaled.
 _FILTERS_NOISE, _FILTERS_REACH = 0.1, 2.5
+# The pretrained regulariser is set for a noise level, which must not be zero: this is that of rounding to 8 bits.
+_LEAST_NOISE = 1e-3
 
 
 def centre(example: Example, side: int) -> Example:
@@ -58,8 +63,11 @@ def _held_out(options: Namespace, pairs: Pairs) -> list[int]:
 class _TrainingSet(Dataset[tuple[Tensor, Tensor]]):
     """Examples in the model's units. Whole images may outgrow the memory, so they are read as they are needed."""
 
-    def __init__(self, examples: Sequence[Example] | Pairs, indices: Sequence[int], white: float) -> None:
+    def __init__(
+        self, examples: Sequence[Example] | Pairs, indices: Sequence[int], white: float, apart: bool
+    ) -> None:
         self._examples, self._indices, self._white = examples, indices, white
+        self._apart = apart  # whether each channel is an image of its own
 
     def __len__(self) -> int:
         return len(self._indices)
@@ -67,7 +75,7 @@ class _TrainingSet(Dataset[tuple[Tensor, Tensor]]):
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         _, measured, clean = self._examples[self._indices[index]]
         # Without its batch axis, a volume would be taken for a batch of images.
-        lead = (None,) if clean.ndim == 4 else ()
+        lead = (slice(None), None) if self._apart else (None,) if clean.ndim == 4 else ()
         return measured[lead] * self._white, clean[lead] * self._white
 
 
@@ -84,11 +92,11 @@ class Job:
         smallest = [min(file.shape[axis] for file in pairs.files) for axis in (2, 3, 4)]
         self.psf = read_psf(options.psf, smallest) if options.psf else None
         self.kernel_size = self._settle_blur(options, training)
-        streams = options.regularizer.endswith("filters")
+        streams, pretrains = options.regularizer.endswith("filters"), options.regularizer == "pretrained"
 
         first, side = pairs[training[0]], options.crop
         if side is None:
-            values = _TRAINING_VALUES["filters" if streams else options.task]
+            values = _TRAINING_VALUES["filters" if streams else "pretrained" if pretrains else options.task]
             each = values / (len(training) * math.prod(first.clean.shape[:-2]))
             side = max(min(math.isqrt(int(each)), _LARGEST_CROP), _LEAST_CROP, 4 * self.kernel_size)
         elif 0 < side < self.kernel_size:
@@ -99,7 +107,8 @@ class Job:
         self.model = self._model(options, kept or [first])
         self.restorer = Restorer(self.model, device, self.white, pairs.volumes)
         check_all(kept or (pairs[i] for i in training), self.restorer)
-        self.data = _TrainingSet(kept or pairs, range(len(kept)) if kept else training, self.white)
+        apart = pretrains and pairs.channels not in (1, 3)
+        self.data = _TrainingSet(kept or pairs, range(len(kept)) if kept else training, self.white, apart)
         shapes = [pairs.measured[i].shape[-2:] for i in training]
         self.crop = side if 0 < side < max(map(max, shapes)) else None
         self.patch_size = min(_PATCH, side or _PATCH, *map(min, shapes)) if streams else None
@@ -121,7 +130,7 @@ class Job:
         if not self.pairs.volumes:
             return
         advice = "--axes TYX takes a stack's planes as flat images"
-        if not options.regularizer.endswith("tv"):
+        if options.regularizer.endswith("filters"):
             raise InputError(f"--regularizer {options.regularizer} is for flat images; {advice}")
         if options.task == "deblur" and not options.psf:
             raise InputError(f"a volume's blur must be given as --psf; {advice}")
@@ -142,15 +151,30 @@ class Job:
         pairs.blur = size = options.kernel_size or max(sizes)
         return size
 
+    def _noise(self, examples: list[Example]) -> float:
+        blur = self.pairs.blur
+        if self.pairs.simulation:
+            return self.pairs.simulation.noise
+        if isinstance(blur, int):
+            return pairing.noise_behind_blur(examples[0].measured, examples[0].clean, blur)
+        # By the median, since the blur of a crop's border is not known.
+        residuals = (x.measured - (x.clean if blur is None else KernelBlur(blur)(x.clean)) for x in examples)
+        levels = [x.square().mean() if blur is None else (1.4826 * x.abs().median()) ** 2 for x in residuals]
+        return float(torch.stack(levels).mean().sqrt())
+
     def _model(self, options: Namespace, examples: list[Example]) -> InnerProblem:
         if options.regularizer.endswith("filters"):
-            noise = math.sqrt(
-                sum(float((x.measured - x.clean).square().mean()) for x in examples) / len(examples)
-            )
+            noise = self._noise(examples)
             suits = noise == 0 or 1 / _FILTERS_REACH <= noise / _FILTERS_NOISE <= _FILTERS_REACH
             self.white = 1 if suits else float(f"{_FILTERS_NOISE / noise:.3g}")
             return VariationalModel(
                 FilterBank(channels=self.pairs.channels, convex=options.regularizer == "filters")
+            )
+        if options.regularizer == "pretrained":
+            noise = max(self._noise(examples), _LEAST_NOISE) * self.white
+            prior = pretrained(noise, 3 if self.pairs.channels == 3 else 1)
+            return VariationalModel(
+                prior, Blur(self._kernel(examples[0])) if options.task == "deblur" else None
             )
         # The models' defaults are for images in [0, 1].
         shared: dict[str, Any] = {"smoothing": 1e-4 * self.white, "isotropic": options.regularizer != "tv"}

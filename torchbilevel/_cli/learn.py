@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbilevel._cli import learn_alone
 from torchbilevel._cli.console import complain, counted, is_leader, progress, say
 from torchbilevel._cli.deadline import Deadline
 from torchbilevel._cli.folder import RunFolder, write_document
@@ -31,11 +32,15 @@ _SCORING_SHARE = 0.6
 
 def run(options: Namespace) -> None:
     folder, device = RunFolder(options.out), open_device(options.device)
+    if options.measured and not options.clean:
+        if is_leader():
+            learn_alone.run(options, folder, device)
+        return
     try:
         with joined(device, training=True):
             job = leader_first(lambda: _prepare(options, folder, device))
             if job is None:
-                say(f"{folder.path} holds a finished run, so there is nothing to resume.")
+                say(folder.nothing_to_resume())
                 return
             result = _fit(options, folder, job, device)
         if is_leader():
@@ -119,9 +124,8 @@ def _restore_scored(job: Job, deadline: Deadline) -> tuple[list[Example], list[T
 
 
 def _conclude(options: Namespace, folder: RunFolder, job: Job, result: Result) -> None:
-    # The model goes first, so that nothing which follows can cost it; and no report may describe another.
-    folder.report.unlink(missing_ok=True)
-    folder.figure.unlink(missing_ok=True)
+    # The model goes first, so that nothing which follows can cost it.
+    folder.forget_outcome()
     save(job.model, folder.model)
     owner: Any = getattr(job.model, "regularizer", job.model)
     weight = owner.weight.item()

@@ -1,5 +1,6 @@
-"""What linear regression says of a real pair: its gain and offset."""
+"""What linear regression says of a real pair: its gain, its offset and its noise."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,12 @@ class Match(NamedTuple):
 
     gain: float
     offset: float
+
+
+def noise_behind_blur(measured: Tensor, clean: Tensor, size: int) -> float:
+    """The standard deviation of what no kernel of this size explains, in the first channel."""
+    regression = Regression(measured[:1], clean[:1], size | 1)
+    return math.sqrt(regression.solve(size)[1] / max(1, float(regression.seen.sum())))
 
 
 def match(measured: Tensor, clean: Tensor) -> Match | None:

@@ -9,13 +9,17 @@ from torch import Tensor
 from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError
 from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.experts.field import FieldOfExperts
 from torchbilevel._models.problem import poser
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._steps.solver import Solver
+from torchbilevel._training.restoration import Restoration
 from torchbilevel._training.tiling import Tile, margin_for, restore_in_tiles, tiles
 
 # Rounding to 8 bits hides what a tighter solve would add, and it would take more than twice as long.
 _EIGHT_BIT_TOLERANCE = 1e-4
+# The pretrained regulariser's result has stopped improving here, whatever the depth.
+_PRETRAINED_TOLERANCE = 3e-4
 
 
 class Restorer:
@@ -26,6 +30,7 @@ class Restorer:
         self.margin = margin_for(model)
         parts = (part for part in model.modules() if isinstance(part, Regularizer))
         self._channels: Any = next((part.channels for part in parts if hasattr(part, "channels")), None)
+        self._pretrained = any(isinstance(part, FieldOfExperts) for part in model.modules())
         self.volumes = volumes and self._channels is None
         # One for all tiles and images, so that it compiles its step once that pays.
         self._solver = Solver(poser(model))
@@ -58,8 +63,13 @@ class Restorer:
     @torch.no_grad()
     def __call__(self, tile: Tensor, *, eight_bits: bool = False) -> Tensor:
         """A (C, H, W) or (C, D, H, W) in the model's units."""
-        self._solver.tolerance = _EIGHT_BIT_TOLERANCE if eight_bits else None
+        usual = _EIGHT_BIT_TOLERANCE if eight_bits else None
+        self._solver.tolerance = _PRETRAINED_TOLERANCE if self._pretrained else usual
         planes = self._solver(Batch(self._batch(tile))).flatten(0, 1).cpu()
+        if getattr(
+            self.model, "nonnegative", False
+        ):  # The solver meets the constraint only to its tolerance.
+            planes = planes.clamp(min=0)
         return planes if len(planes) == len(tile) else planes.mean(0, keepdim=True)
 
     def image(self, measured: Tensor) -> Tensor:
@@ -68,3 +78,31 @@ class Restorer:
         batch = (measured.transpose(0, 1) if planewise else measured[None]) * (self.white or 1)
         restored = restore_in_tiles(lambda tile: self(tile[0])[None], batch, self.margin) / (self.white or 1)
         return restored.transpose(0, 1) if planewise else restored[0]
+
+
+class NoiseAwareRestorer(Restorer):
+    """A model that was learned without clean images, with the `settings` of its noise and units."""
+
+    def __init__(
+        self,
+        model: InnerProblem,
+        settings: dict[str, Any],
+        device: torch.device,
+        white: float | None = None,
+        volumes: bool = True,
+    ) -> None:
+        super().__init__(model, device, white, volumes)
+        self._restoration = Restoration.from_settings(self.model, settings)
+        self.margin, self.volumes = self._restoration.margin, volumes
+
+    def check(self, name: object, shape: Sequence[int]) -> None:
+        # The least that the model takes, and constant, so that it is solved at once.
+        widths = self.margin.blur if self.margin else shape[2:]
+        size = [min(n, width + 2) for n, width in zip(shape[2:], widths, strict=True)]
+        try:
+            self(torch.zeros(shape[1], *(size if self.volumes and shape[2] > 1 else size[1:])))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+
+    def __call__(self, tile: Tensor, *, eight_bits: bool = False) -> Tensor:
+        return self._restoration(tile[None])[0]

@@ -7,7 +7,7 @@ import torch
 
 from torchbilevel._api import load
 from torchbilevel._cli.folder import RunFolder, read_document
-from torchbilevel._cli.restorer import Restorer
+from torchbilevel._cli.restorer import NoiseAwareRestorer, Restorer
 from torchbilevel._core.errors import FileFormatError, InputError, check_number
 from torchbilevel._models.base import InnerProblem
 
@@ -51,8 +51,12 @@ def open_trained(run: Path, device: torch.device) -> Trained:
             white = file_whites.pop("")
         spacing = report.get("spacing") and tuple(map(float, report["spacing"]))
         volumes = bool(report.get("volumes"))
-        # A bare model takes a stack as it would in Python.
-        restorer = Restorer(model, device, white, volumes or not report)
     except (KeyError, TypeError, ValueError) as error:
         raise FileFormatError(f"{folder.report} is damaged: its settings cannot be read ({error})") from None
+    # A bare model takes a stack as it would in Python.
+    restorer = (
+        NoiseAwareRestorer(model, report["restoration"], device, white, volumes)
+        if "restoration" in report
+        else Restorer(model, device, white, volumes or not report)
+    )
     return Trained(restorer, file_whites, volumes, spacing, report)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchbilevel._models.variational import Deconvolution
+from torchbilevel._operators.base import Operator
 from torchbilevel._operators.blur import Blur
-from torchbilevel._operators.sampling import FourierSampling, Mask
 
 Box = tuple[slice, ...]
 
@@ -43,10 +43,12 @@ def margin_for(model: nn.Module) -> Margin | None:
     """``None`` if the model belongs to the whole frame."""
     blur = (0, 0, 0)
     for module in model.modules():
-        weight = getattr(module, "weight", None)
-        has_map = isinstance(weight, Tensor) and math.prod(weight.shape[-2:]) > 1
+        weights = (getattr(module, name, None) for name in ("weight", "second_weight"))
+        has_map = any(
+            isinstance(x, Tensor) and math.prod(x.shape[2 if x.ndim == 5 else -2 :]) > 1 for x in weights
+        )
         wraps = "periodic" in (getattr(module, "boundary", None), getattr(module, "blur_boundary", None))
-        if has_map or wraps or isinstance(module, Mask | FourierSampling):
+        if has_map or wraps or (isinstance(module, Operator) and not isinstance(module, Blur)):
             return None
         if isinstance(module, Blur | Deconvolution):
             blur = tuple(map(sum, zip(blur, (0, *module.kernel().shape)[-3:], strict=True)))  # type: ignore[assignment]

@@ -1,0 +1,59 @@
+"""What ``restore`` and ``learn`` without ``--clean`` share: learning, and telling what was found."""
+
+import math
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilevel._cli.console import is_leader
+from torchbilevel._cli.psf import PSF
+from torchbilevel._operators.blur import Blur
+from torchbilevel._training.restoration import Restoration, learn_restoration
+
+# The (D, H, W) that a figure shows: a panel's size in pixels. Shrinking a larger image would average its noise away.
+SHOWN = (64, 448, 448)
+
+
+def learn_from(
+    sample: Sequence[Tensor],
+    options: Namespace,
+    psf: PSF | None,
+    spacing: Sequence[float] | None,
+    device: torch.device,
+    **more: Any,
+) -> Restoration:
+    return learn_restoration(
+        torch.stack(list(sample)),
+        Blur(psf.kernel) if psf else None,
+        adapt=options.adapt,
+        strength=options.strength,
+        spacing=spacing,
+        device=device,
+        progress=is_leader(),
+        **more,
+    )
+
+
+def estimates(learned: Restoration, white: float) -> dict[str, float | None]:
+    """PSNR in dB, as the noise model predicts it. Behind a blur it is not known."""
+    errors = {"psnr_before": learned.error_before, "psnr_after": learned.error_after}
+    return {
+        key: 10 * math.log10(white**2 / error) if error and error > 0 else None
+        for key, error in errors.items()
+    }
+
+
+def describe(learned: Restoration, white: float) -> list[str]:
+    lines = [f"noise: {learned.noise}"] if learned.noise else []
+    lines.append(f"weight: {learned.weight:.4g} ({learned.description})")
+    before, after = estimates(learned, white).values()
+    if before is not None and after is not None:
+        lines.append(
+            f"estimated gain: {after - before:.1f} dB (estimated PSNR {before:.1f} to {after:.1f} dB)"
+        )
+    else:
+        lines.append("estimated gain: not known for these data")
+    return lines
