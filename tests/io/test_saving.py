@@ -24,8 +24,8 @@ MODELS = {
     "weight map": lambda: tb.TVDenoising(torch.rand(12, 12)),
     "rings": lambda: tb.Deconvolution(tb.RingKernel(sum_penalty=7), 0.04, blur_boundary="periodic"),
     "free kernel": lambda: tb.Deconvolution(tb.FreeKernel((3, 5))),
-    "fixed kernel": lambda: tb.Deconvolution(torch.rand(3, 3)),
-    "parameter kernel": lambda: tb.Deconvolution(nn.Parameter(torch.rand(3, 3))),
+    "fixed kernel": lambda: tb.Deconvolution(torch.rand(9).softmax(0).view(3, 3)),
+    "parameter kernel": lambda: tb.Deconvolution(nn.Parameter(torch.eye(3) / 3)),
     "sum": lambda: tb.VariationalModel(
         tb.TV(boundary="periodic") + tb.SecondOrderTV(0.2, 0.1) + tb.Tikhonov(0.3, order=2),
         tb.Blur(tb.FreeKernel(3), "periodic"),

@@ -21,6 +21,7 @@ def test_gradient_is_the_backward_difference_matrix(boundary):
 @pytest.mark.parametrize("shape", [(3, 3), (4, 4), (2, 5), (1, 6)])
 def test_blur_is_true_convolution_about_scipys_centre(shape):
     image, kernel = photo(13, 16), torch.rand(shape, dtype=torch.float64)
+    kernel /= kernel.sum()
     np.testing.assert_allclose(
         tb.Blur(kernel, "periodic")(image), ndimage.convolve(image, kernel, mode="wrap")
     )
@@ -36,6 +37,12 @@ def test_a_fresh_kernels_peak_does_not_shift_the_image(size, boundary):
     kernel, image = tb.FreeKernel(size)().detach(), photo(16)
     model = tb.Deconvolution((kernel == kernel.max()).double(), weight=0.0, blur_boundary=boundary)
     torch.testing.assert_close(model(image), image)
+
+
+@pytest.mark.parametrize("make", [tb.Blur, tb.Deconvolution])
+def test_a_kernel_that_does_not_sum_to_one_is_named(make):
+    with pytest.warns(UserWarning, match="sums to 9"):
+        make(torch.ones(1, 1, 3, 3))
 
 
 def test_ring_kernel_spreads_each_mass_over_its_ring():

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchbilevel._cli import pairing
 from torchbilevel._cli.arguments import DEFAULT_BLUR, DEFAULT_NOISE
 from torchbilevel._cli.console import inform
 from torchbilevel._cli.inputs import describe_spacing, middle, relative_spacing

@@ -1,5 +1,6 @@
 """Convolution with a kernel, by FFT."""
 
+import warnings
 from functools import cached_property, lru_cache
 
 import torch
@@ -16,6 +17,8 @@ from torchbilevel._linear.maps import LinearMap
 from torchbilevel._operators.base import Operator
 
 BLUR_BOUNDARIES = ("open", "periodic")
+# A kernel that was cut out of a wider one may lack this much.
+_FAR_FROM_1 = 0.2
 
 
 @lru_cache
@@ -95,7 +98,15 @@ class FixedKernel(nn.Module):
 
 def as_kernel(kernel: Tensor | nn.Module) -> nn.Module:
     module = kernel if isinstance(kernel, nn.Module) else FixedKernel(torch.as_tensor(kernel))
-    check_kernel(module())
+    check_kernel(values := module().detach())
+    # Leading axes hold several kernels, and a module looks after its own sum.
+    if (
+        module is not kernel
+        and with_axes(values, 3).ndim == 3
+        and abs((mass := float(values.sum())) - 1) > _FAR_FROM_1
+    ):
+        message = f"the kernel sums to {mass:.3g}, so it changes the image's brightness; divide it by its sum"
+        warnings.warn(message, stacklevel=3)
     return module
 
 
