@@ -54,18 +54,17 @@ def test_at_weight_zero_the_regulariser_still_fills_a_hole(regularizer):
 
 
 def test_a_weight_on_the_edge_of_keeping_outliers_is_left():
-    b = torch.linspace(0.3, 0.7, 20).expand(20, 20) + 0.05 * (torch.arange(20) // 2 % 2)[:, None]
-    z = b + 0.01 * torch.randn(20, 20)
-    # Anisotropic TV removes a square of four pixels from a weight of one half on.
-    z[4:6, 4:6], z[12:14, 9:11] = 1.5, -0.5
+    # Anisotropic TV removes a square of four outliers from a weight of one half on.
+    b = photo(24).float()
+    z = torch.where(torch.rand_like(b) < 0.15, torch.rand_like(b), b)
 
     def make(weight):
-        return tb.VariationalModel(tb.TV(weight, 1e-2), data_term=tb.SmoothL1())
+        return tb.VariationalModel(tb.TV(weight, 0.05), data_term=tb.SmoothL1(0.05))
 
     def loss(model):
-        return (model(z, tolerance=1e-3) - b).square().sum().item()
+        return (model(z, tolerance=1e-4) - b).square().sum().item()
 
-    assert tb.fit(model := make(0.01), (z, b)).converged
+    assert tb.fit(model := make(0.1), (z, b)).converged
     assert loss(model) < 1.03 * min(loss(make(weight)) for weight in (0.4, 0.6, 0.9))
 
 

@@ -80,7 +80,15 @@ class Method:
         forward = few if self.mode == "auto" else self.mode == "forward"
         inner = self.inner_step(first)
         return SingleStep(
-            pose, evaluate, parameters, self.inner_step, update, forward, inner.cost, inner.typical_steps
+            pose,
+            evaluate,
+            parameters,
+            self.inner_step,
+            update,
+            forward,
+            inner.cost,
+            inner.typical_steps,
+            inner.may_jump,
         )
 
     def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:

@@ -43,6 +43,7 @@ class SingleStep:
     #: Those of the inner step.
     inner_cost: float
     typical_steps: int
+    may_jump: bool
 
     @property
     def adjoints(self) -> int:

@@ -97,6 +97,8 @@ class InnerStep(Protocol):
     #: The work of a step, where one primal-dual step of TV is 1; and the steps that a fit or a solve often takes.
     cost: float
     typical_steps: int
+    #: Whether the solution is known to be able to jump as a weight changes.
+    may_jump: bool
 
     def start(self, u: Tensor) -> State: ...
 

@@ -78,8 +78,8 @@ class Probes:
     #: A ramp's first step, times the epochs that the fit took: slow iterates need a slow ramp.
     stride: float = 25.0
     strides: tuple[float, float] = (0.04, 0.5)
-    #: A fit that took more than so many epochs may rest on a cliff. It gets half as many to show that it does not.
-    slow: int = 200
+    #: A fit that took so many epochs may rest on a cliff. A solve gets as many steps to show that it does not.
+    slow: int = 100
     #: Far enough from a cliff for a solve to end on the right side of it.
     clearance: float = 0.06
 
@@ -127,11 +127,11 @@ class Probes:
             walk.loop.parameters.write(point)
             walk.restart([walk.single.start(group.batch).inner for group in walk.groups])
             losses = [walk.step(point)]
-            while losses[-1] > walk.loss + self.gain * error and walk.age < self.slow / 2:
+            while losses[-1] > walk.loss + self.gain * error and walk.age < self.slow:
                 losses.append(walk.step(point))
             return losses
 
-        if walk.epochs <= self.slow:
+        if walk.epochs < self.slow and not walk.single.may_jump:
             return None
         losses = from_scratch(walk.alpha)
         gap, closed = losses[-1] - walk.loss, losses[len(losses) // 2] - losses[-1]

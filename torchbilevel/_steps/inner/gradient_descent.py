@@ -12,7 +12,7 @@ from torchbilevel._steps.state import State
 class GradientDescent:
     """``u ← u - τ∇ᵤF(u; α)``: line 3 of the paper's Algorithms 2.1 and 2.2, ``count`` times."""
 
-    cost, typical_steps = 3.0, 300
+    cost, typical_steps, may_jump = 3.0, 300, False
 
     def __init__(self, problem: Problem, tau: float = 0.0, count: int = 1) -> None:
         self.problem, self.tau, self.count = problem, tau, count

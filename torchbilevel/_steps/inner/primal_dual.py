@@ -58,6 +58,9 @@ class PrimalDual:
         self.direct = isinstance(self.operator, Identity)
         self.denoises, self.target = self.squared and self.direct, self.operator.target(z)
         self.regularizers, self.terms = split.terms, list(split.terms)
+        self.may_jump = not (
+            self.squared or any(isinstance(term.potential, HalfSquare) for term in split.terms)
+        )
         self.dual_data = not (self.squared and self.operator.exact)
         if self.dual_data:
             self.terms.append(Term(self.target.new_ones(()), self.operator, split.misfit or HalfSquare()))
