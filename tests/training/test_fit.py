@@ -166,9 +166,7 @@ def test_fit_reaches_a_minimum_of_the_true_loss(name):
     (make, degrade), b = CASES[name], photo(24).float()
     model, z = make(), degrade(b)
     assert not is_local_minimum(model, z, b)
-    # With impulses the best weight is on the edge of keeping some, and the fit steps 6 % back from there.
-    change = 0.08 if name == "impulses" else 0.04
-    assert tb.fit(model, (z, b)).converged and is_local_minimum(model, z, b, change=change)
+    assert tb.fit(model, (z, b)).converged and is_local_minimum(model, z, b)
 
 
 def test_colour_and_a_weight_for_each_channel():

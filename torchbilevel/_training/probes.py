@@ -81,7 +81,7 @@ class Probes:
     #: A fit that took so many epochs may rest on a cliff. A solve gets as many steps to show that it does not.
     slow: int = 100
     #: Far enough from a cliff for a solve to end on the right side of it.
-    clearance: float = 0.06
+    clearance: float = 0.035
 
     def lead(self, walk: Walk, error: float) -> Tensor | None:
         """The best point found, if it beats the loop's."""
