@@ -93,3 +93,12 @@ def test_a_large_film_is_sampled_from_all_over(monkeypatch):
     assert (pieces - pieces[..., :1, :1] == film[0, 0, 0, :8, :8]).all()
     corners = pieces[:, 0, 0, 0].long()
     assert all(len(index.unique()) > 2 for index in torch.unravel_index(corners, (4, 40, 40)))
+
+
+def test_a_file_without_noise_is_copied_with_one_warning(cli):
+    tb.write_image("a.png", torch.ones(16, 16).triu(), bits=8)
+    status, _, err = cli("restore a.png --out out --no-figure")
+    assert (status, err.count("warning"), "no measurable noise" in err) == (0, 1, True)
+    assert torch.equal(tb.read_image("out/a.png"), tb.read_image("a.png"))
+    cli("restore a.png --out out --no-figure --overwrite --noise 60")
+    assert not torch.equal(tb.read_image("out/a.png"), tb.read_image("a.png"))

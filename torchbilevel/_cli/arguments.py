@@ -187,6 +187,9 @@ def _parser() -> argparse.ArgumentParser:
     _add_inputs(restore)
     _add_psf(restore)
     restore.add_argument(
+        "--noise", type=_POSITIVE_AMOUNT, metavar="STD", help="in the file's own units (default: estimated)"
+    )
+    restore.add_argument(
         "--no-figure", dest="figure", action="store_false", help="draw no before-and-after figure"
     )
     _add_self_supervised(restore)

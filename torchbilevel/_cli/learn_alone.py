@@ -13,7 +13,7 @@ from torchbilevel._cli.levels import announce_whites, white_levels
 from torchbilevel._cli.psf import read_psf
 from torchbilevel._cli.restorer import NoiseAwareRestorer
 from torchbilevel._cli.sampling import draw_sample
-from torchbilevel._cli.self_supervised import SHOWN, describe, estimates, learn_from
+from torchbilevel._cli.self_supervised import SHOWN, check_measurable, describe, estimates, learn_from
 from torchbilevel._cli.sources import check_alike
 from torchbilevel._io.saving import save
 from torchbilevel._models.pretrained import pretrained
@@ -30,6 +30,8 @@ def run(options: Namespace, folder: RunFolder, device: torch.device) -> None:
     if not options.resume and not options.overwrite:
         folder.check_free()
     files = [survey(path, options.axes, volumes=True) for path in list_images(options.measured)]
+    for file in files:
+        check_measurable(file)
     volumes, whites = check_alike(files), white_levels(files, options.white)
     channels = common_channels({file.path: file.shape[1] for file in files}, options.grey)
     smallest = [min(file.shape[axis] for file in files) for axis in (2, 3, 4)]

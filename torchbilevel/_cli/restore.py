@@ -22,7 +22,7 @@ from torchbilevel._cli.levels import announce_whites, white_levels
 from torchbilevel._cli.psf import PSF, read_psf
 from torchbilevel._cli.restorer import NoiseAwareRestorer
 from torchbilevel._cli.sampling import draw_sample
-from torchbilevel._cli.self_supervised import SHOWN, describe, learn_from
+from torchbilevel._cli.self_supervised import SHOWN, check_measurable, describe, learn_from
 from torchbilevel._cli.streaming import restore_file, tasks_for
 from torchbilevel._cli.targets import plan_targets
 from torchbilevel._models.base import InnerProblem
@@ -47,6 +47,8 @@ def _plan(options: Namespace) -> list[_Item]:
     files = [survey(source, options.axes, volumes=True, to_rewrite=True) for source in targets]
     whites, plan = white_levels(files, options.white), []
     for file, target in zip(files, targets.values(), strict=True):
+        if options.noise is None:
+            check_measurable(file, "; give it as --noise")
         psf = read_psf(options.psf, file.shape[2:]) if options.psf else None
         plan.append(
             _Item(file, target, whites[file.kind].level, psf, relative_spacing([file], options.spacing))
@@ -72,7 +74,9 @@ def _learn(
     channels = file.shape[1]
     colour = channels == 3 and (file.format == "NPY" or "S" in file.layout.axes)
     for group in [slice(None)] if colour or channels == 1 else [slice(c, c + 1) for c in range(channels)]:
-        learned = learn_from([piece[group] for piece in sample], options, item.psf, item.spacing, device)
+        learned = learn_from(
+            [piece[group] for piece in sample], options, item.psf, item.spacing, device, noise=options.noise
+        )
         label = "" if group.start is None else f"channel {group.stop}, "
         lines = [label + line for line in describe(learned, item.white)]
         found.append((learned.model.cpu(), learned.settings(), lines))

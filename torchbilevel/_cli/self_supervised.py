@@ -1,6 +1,7 @@
 """What ``restore`` and ``learn`` without ``--clean`` share: learning, and telling what was found."""
 
 import math
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
@@ -8,13 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel._cli.console import is_leader
+from torchbilevel._cli.console import complain, dimensions, is_leader
+from torchbilevel._cli.inputs import Input
 from torchbilevel._cli.psf import PSF
+from torchbilevel._core.errors import InputError
 from torchbilevel._operators.blur import Blur
 from torchbilevel._training.restoration import Restoration, learn_restoration
 
 # The (D, H, W) that a figure shows: a panel's size in pixels. Shrinking a larger image would average its noise away.
 SHOWN = (64, 448, 448)
+# The noise is estimated from patches of this side.
+_LEAST_SIDE = 8
+
+
+def check_measurable(file: Input, advice: str = "") -> None:
+    if min(file.shape[-2:]) < _LEAST_SIDE:
+        size = dimensions(file.shape[-2:])
+        raise InputError(f"{file.path}: {size} pixels are too few to estimate their noise{advice}")
 
 
 def learn_from(
@@ -25,6 +36,8 @@ def learn_from(
     device: torch.device,
     **more: Any,
 ) -> Restoration:
+    # Said by `describe` instead, without the advice that is meant for Python.
+    warnings.filterwarnings("ignore", "the images have no measurable noise")
     return learn_restoration(
         torch.stack(list(sample)),
         Blur(psf.kernel) if psf else None,
@@ -47,6 +60,8 @@ def estimates(learned: Restoration, white: float) -> dict[str, float | None]:
 
 
 def describe(learned: Restoration, white: float) -> list[str]:
+    if learned.noise and not learned.noise.measurable and learned.model.operator is None:
+        complain("warning: there is no measurable noise, so images are left as they are")
     lines = [f"noise: {learned.noise}"] if learned.noise else []
     lines.append(f"weight: {learned.weight:.4g} ({learned.description})")
     before, after = estimates(learned, white).values()
