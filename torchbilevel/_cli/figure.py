@@ -78,18 +78,16 @@ def write_before_and_after(
     _, depth, height, _ = measured.shape
     contrast = (restored - restored.mean()).square()
     z, y = int(contrast.sum((0, 2, 3)).argmax()), int(contrast.sum((0, 1, 3)).argmax())
-    views = {f", plane {z + 1}": (measured[:, z], restored[:, z], 1.0)} if depth > 1 else {}
-    views[f", section at row {y + 1}" if depth > 1 else ""] = (
-        (measured[:, :, y], restored[:, :, y], depth_step)
-        if depth > 1
-        else (measured[:, 0], restored[:, 0], 1.0)
-    )
+    views = {"": (measured[:, z], restored[:, z], 1.0)}
+    if depth > 1:
+        views[", along the depth"] = (measured[:, :, y], restored[:, :, y], depth_step)
     figure = _drawing.new_figure(4.5, 1.6 if depth == 1 else 2.4)
     heights = [height, max(depth * depth_step, height / 4)][: len(views)]
     grid = figure.subplots(len(views), 3, squeeze=False, height_ratios=heights)
     for axes, (where, (before, after, aspect)) in zip(grid, views.items(), strict=True):
         # One grey scale for both, or the comparison would flatter.
-        black, white = after.flatten().quantile(torch.tensor([_CLIPPED, 1 - _CLIPPED])).tolist()
+        both = torch.cat([before, after]).flatten()
+        black, white = both.quantile(torch.tensor([_CLIPPED, 1 - _CLIPPED])).tolist()
         reach = 3 * float((before - after).std(correction=0))
         panels = {"measured": (before, black, white), "restored": (after, black, white)}
         panels["removed"] = (before - after, -reach, reach)

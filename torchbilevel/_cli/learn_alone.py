@@ -102,7 +102,8 @@ def run(options: Namespace, folder: RunFolder, device: torch.device) -> None:
     from torchbilevel._cli.figure import write_before_and_after
 
     size = sample[0].shape[1:]
-    shown = sample[0][(..., *middle(size, SHOWN[-len(size) :]))]
+    box: Any = (..., *middle(size, SHOWN[-len(size) :]))
+    shown = sample[0][box]
     restored = NoiseAwareRestorer(learned.model, learned.settings(), device).image(shown)
     before, after = (x if volumes else x[:, None] for x in (shown, restored))
     write_before_and_after(folder.figure, before, after, lines[-1], spacing[0] if spacing else 1)

@@ -25,7 +25,7 @@ from torchbilevel._cli.sampling import draw_sample
 from torchbilevel._cli.self_supervised import SHOWN, check_measurable, describe, learn_from
 from torchbilevel._cli.streaming import restore_file, tasks_for
 from torchbilevel._cli.targets import plan_targets
-from torchbilevel._models.base import InnerProblem
+from torchbilevel._models.variational import VariationalModel
 from torchbilevel.data._folders import FIGURE_SUFFIX
 
 
@@ -66,7 +66,7 @@ def _plan(options: Namespace) -> list[_Item]:
 
 def _learn(
     item: _Item, options: Namespace, device: torch.device
-) -> list[tuple[InnerProblem, Any, list[str]]]:
+) -> list[tuple[VariationalModel, Any, list[str]]]:
     """For all channels or for each: the model, its settings, and what to say of it."""
     file, found = item.file, []
     sample = draw_sample([file], [file.own_units], item.psf.kernel.shape if item.psf else ())
@@ -74,9 +74,8 @@ def _learn(
     channels = file.shape[1]
     colour = channels == 3 and (file.format == "NPY" or "S" in file.layout.axes)
     for group in [slice(None)] if colour or channels == 1 else [slice(c, c + 1) for c in range(channels)]:
-        learned = learn_from(
-            [piece[group] for piece in sample], options, item.psf, item.spacing, device, noise=options.noise
-        )
+        pieces = [piece[group] for piece in sample]
+        learned = learn_from(pieces, options, item.psf, item.spacing, device, noise=options.noise)
         label = "" if group.start is None else f"channel {group.stop}, "
         lines = [label + line for line in describe(learned, item.white)]
         found.append((learned.model.cpu(), learned.settings(), lines))

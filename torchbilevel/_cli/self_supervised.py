@@ -13,17 +13,16 @@ from torchbilevel._cli.console import complain, dimensions, is_leader
 from torchbilevel._cli.inputs import Input
 from torchbilevel._cli.psf import PSF
 from torchbilevel._core.errors import InputError
+from torchbilevel._noise.patches import SIDE
 from torchbilevel._operators.blur import Blur
 from torchbilevel._training.restoration import Restoration, learn_restoration
 
 # The (D, H, W) that a figure shows: a panel's size in pixels. Shrinking a larger image would average its noise away.
 SHOWN = (64, 448, 448)
-# The noise is estimated from patches of this side.
-_LEAST_SIDE = 8
 
 
 def check_measurable(file: Input, advice: str = "") -> None:
-    if min(file.shape[-2:]) < _LEAST_SIDE:
+    if min(file.shape[-2:]) < SIDE:
         size = dimensions(file.shape[-2:])
         raise InputError(f"{file.path}: {size} pixels are too few to estimate their noise{advice}")
 
