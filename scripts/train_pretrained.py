@@ -94,6 +94,7 @@ def main():
         batch_size=options.batch_size,
         max_steps=options.steps,
         seed=options.seed,
+        compile=False,
         checkpoint=options.checkpoint,
         resume=options.checkpoint is not None,
     )

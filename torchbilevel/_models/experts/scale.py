@@ -16,8 +16,10 @@ from torchbilevel._operators.patches import overlap, patches
 _ACROSS, _ALONG = 1.3, 1.9
 # So many of them fill the spectrum. Fewer get a smaller window, or they would leave gaps.
 _FILLING = 15
-# What an untrained expert hears of all the other couples together, beside its own.
-_CROSSTALK = 0.05
+# What an untrained expert hears of all the other couples together, beside its own: on its channel, and on others.
+_CROSSTALK, _BETWEEN_CHANNELS = 0.05, 0.0005
+# Colour differences are smoother than brightness, so their potentials start this much steeper and wider.
+_COLOUR_GAIN = 3.0
 # Where a potential turns from a norm to a logarithm. Left to learn it, training lowers it until denoising has many
 # local minima, and jumps between them that no hypergradient sees. This keeps the curvature above -1/16 of its peak.
 _REACH = 2.5
@@ -99,12 +101,14 @@ class Scale(nn.Module):
         channel = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts))
         taps = torch.cat([waves(count, size, plan.top_frequency) for count in counts])
         self.taps = nn.Parameter(taps[:, None] * torch.eye(len(counts))[channel, :, None, None])
-        coupling = torch.full((total, POSES, total), _CROSSTALK / (POSES * total))
+        crosstalk = torch.where(channel[:, None] == channel, _CROSSTALK, _BETWEEN_CHANNELS)
+        coupling = crosstalk[:, None].repeat(1, POSES, 1) / (POSES * total)
         coupling[:, 0].fill_diagonal_(1)
         self.root_coupling = nn.Parameter(coupling.sqrt())
         # One more than the logarithms of each expert's slope and width, since a tensor's steps grow with its size.
-        self.shapes = nn.Parameter(torch.ones(2, total))
-        self.shapes.data[0] += (counts[0] / torch.tensor(counts)).log()[channel]
+        width = torch.where(channel > 0, _COLOUR_GAIN, 1)
+        slope = width * counts[0] / torch.tensor(counts)[channel]
+        self.shapes = nn.Parameter(1 + torch.stack([slope, width]).log())
         self._slope = plan.slope / counts[0]
 
     def experts(self, dtype: torch.dtype) -> Experts:
