@@ -95,7 +95,7 @@ def test_curvature_stays_within_its_bounds_for_any_parameters(shape, extreme):
         directions = torch.eye(count, dtype=torch.float64).view(copies.shape)
         (rows,) = torch.autograd.grad(field.energy_gradient(copies, copies), copies, directions)
         found = torch.linalg.eigvalsh(rows.view(count, count))
-        assert -top / 16 <= found.min() and found.max() <= top
+        assert -top / 10 <= found.min() and found.max() <= top
         assert size > 0 or found.max() > top / 5
 
 

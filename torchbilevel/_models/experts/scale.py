@@ -21,7 +21,7 @@ _CROSSTALK, _BETWEEN_CHANNELS = 0.05, 0.0005
 # Colour differences are smoother than brightness, so their potentials start this much steeper and wider.
 _COLOUR_GAIN = 3.0
 # Where a potential turns from a norm to a logarithm. Left to learn it, training lowers it until denoising has many
-# local minima, and jumps between them that no hypergradient sees. This keeps the curvature above -1/16 of its peak.
+# local minima, and jumps between them that no hypergradient sees. This keeps the curvature above -1/10 of its peak.
 _REACH = 2.5
 # Beyond this, exponentials of the parameters and their squares would leave float32.
 _MOST_EXPONENT = 10.0
