@@ -68,12 +68,13 @@ def carry_over(images, options):
         problems[path.stem] = data.KernelBlur(kernel), tb.Blur(kernel)
     for name, (degradation, operator) in problems.items():
         first, *rest = data.Degraded(images, degradation, data.GaussianNoise(options.noise / 255), seed=1)
-        scores = []
-        for prior, pairs in ((tb.TV(isotropic=True), rest), (tb.pretrained(options.noise / 255), [first])):
+        scores, learned = [], tb.pretrained(25 / 255)
+        learned.weight.data.fill_(2 * (options.noise / 25) ** 2)
+        for prior, pairs in ((tb.TV(isotropic=True), rest), (learned, [first])):
             model = tb.VariationalModel(prior, operator)
-            result = tb.fit(model, pairs, tolerance=3e-2)
+            result = tb.fit(model, pairs, tolerance=3e-2, compile=False)
             with torch.no_grad():
-                score = statistics.fmean(psnr(model(z, tolerance=1e-4), clean) for z, clean in rest)
+                score = statistics.fmean(psnr(model(z, tolerance=1e-3), clean) for z, clean in rest)
             scores.append(f"{score:.2f} dB at weight {prior.weight.item():.3g} ({result.steps} steps)")
         print(f"{name}: TV {scores[0]}; pretrained {scores[1]}", flush=True)
 

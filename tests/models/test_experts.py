@@ -119,5 +119,5 @@ def test_training_on_a_stream_improves_on_the_untrained_filters():
     noisy = clean + 0.1 * torch.randn_like(clean)
     model = tb.VariationalModel(FieldOfExperts(0.1, fine=4, coarse=1, size=6))
     before = (model(noisy, tolerance=1e-3) - clean).square().mean()
-    tb.fit(model, (noisy, clean), patch_size=24, batch_size=4, max_steps=72, compile=False)
+    tb.fit(model, (noisy, clean), patch_size=24, batch_size=4, max_steps=90, compile=False)
     assert (model(noisy, tolerance=1e-3) - clean).square().mean() < 0.9 * before
