@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -16,11 +17,15 @@ from torchbilevel._core.images import (
     spatial_axes,
     spatial_size,
 )
-from torchbilevel._core.reductions import added, peak, ratio
+from torchbilevel._core.reductions import peak, ratio
 from torchbilevel._io.saving import storable
 from torchbilevel._linear.maps import LinearMap
 from torchbilevel._operators.base import Operator
 from torchbilevel._operators.sampling import to_channels, to_complex
+
+
+def _phase(turns: list[Tensor]) -> Tensor:
+    return reduce(torch.mul, (torch.exp(2j * math.pi * x) for x in turns))
 
 
 def _centring(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,29 +36,45 @@ def _centring(z: Tensor) -> tuple[Tensor, Tensor]:
         index = torch.arange(n, device=z.device).view(-1, *(1,) * (-axis - 1))
         before.append((index * (n // 2) % n).to(z.real.dtype) / n)
         after.append(((index - n // 2) * (n // 2) % n).to(z.real.dtype) / n)
-    return torch.exp(2j * math.pi * added(before)), torch.exp(2j * math.pi * added(after))
+    return _phase(before), _phase(after)
+
+
+def _interleaved(k_space: Tensor) -> Tensor:
+    """Real and imaginary parts in turn along the last axis, which unlike ``to_channels`` copies no coil."""
+    return torch.view_as_real(k_space).flatten(-2)
 
 
 class _CoilMap(LinearMap):
     def __init__(self, sensitivities: Tensor, mask: Tensor, z: Tensor) -> None:
-        self.sensitivities, self.mask, self.axes = sensitivities, mask, spatial_axes(z)
-        self.before, after = _centring(z)
-        self.after, self.channels = after * mask, channel_axis(z)
-        self.learnable = sensitivities.requires_grad
-        maps = sensitivities.detach()
-        self.power = (maps.real.square() + maps.imag.square()).sum(self.channels, keepdim=True)
+        self.sensitivities, self.mask, self.z = sensitivities, mask, z
+        self.axes, self.channels, self.learnable = (
+            spatial_axes(z),
+            channel_axis(z),
+            sensitivities.requires_grad,
+        )
+
+    @cached_property
+    def _phases(self) -> tuple[Tensor, Tensor]:
+        before, after = _centring(self.z)
+        return before, after * self.mask
+
+    @cached_property
+    def power(self) -> Tensor:
+        maps = self.sensitivities.detach()
+        return (maps.real.square() + maps.imag.square()).sum(self.channels, keepdim=True)
 
     def measure(self, image: Tensor) -> Tensor:
-        coils = self.sensitivities * (self.before * image)
-        return self.after * torch.fft.fftn(coils, dim=self.axes, norm="ortho")
+        before, after = self._phases
+        return torch.fft.fftn(self.sensitivities * (before * image), dim=self.axes, norm="ortho") * after
 
     def __call__(self, u: Tensor) -> Tensor:
-        return to_channels(self.measure(to_complex(u)))
+        return _interleaved(self.measure(to_complex(u)))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        coils = torch.fft.ifftn(self.after.conj() * to_complex(y), dim=self.axes, norm="ortho")
+        (before, after), k_space = self._phases, torch.view_as_complex(y.contiguous().unflatten(-1, (-1, 2)))
+        coils = torch.fft.ifftn(k_space * after.conj(), dim=self.axes, norm="ortho")
         return to_channels(
-            self.before.conj() * (self.sensitivities.conj() * coils).sum(self.channels, keepdim=True)
+            (coils * self.sensitivities.conj()).sum(self.channels, keepdim=True) * before.conj()
         )
 
     @property
@@ -64,10 +85,10 @@ class _CoilMap(LinearMap):
         return self.squared_norm if grid else self.power
 
     def target(self, z: Tensor) -> Tensor:
-        return to_channels(self.mask * z)
+        return _interleaved(self.mask * z)
 
     def start(self, z: Tensor) -> Tensor:
-        return ratio(self.adjoint(to_channels(z)), self.squared_norm)
+        return ratio(self.adjoint(self.target(z)), self.squared_norm)
 
     def output(self, u: Tensor) -> Tensor:
         return to_complex(u)
