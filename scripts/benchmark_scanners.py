@@ -139,14 +139,14 @@ def coils(options):
 
 
 def ramps(options):
-    y, x = torch.meshgrid(*[torch.linspace(0, 1, 128)] * 2, indexing="ij")
+    y, x = torch.meshgrid(*[torch.linspace(0, 1, 64)] * 2, indexing="ij")
     inside = ((x - 0.5).abs() < 0.25) & ((y - 0.5).abs() < 0.25)
     clean = torch.where(inside, 1 - 0.9 * x, 0.1 + 0.5 * x + 0.3 * y)[None, None]
     z = clean + 0.05 * torch.randn_like(clean)
     for regularizer in (tb.TV(isotropic=True), tb.TGV()):
         model = tb.VariationalModel(regularizer)
         print(
-            f"{type(regularizer).__name__}: {fit(model, (z, clean))}, {psnr(restore(model, z, 1e-4), clean):.2f} dB"
+            f"{type(regularizer).__name__}: {fit(model, (z, clean), tolerance=1e-2, max_steps=1500)}, {psnr(restore(model, z, 1e-4), clean):.2f} dB"
         )
 
 
@@ -156,20 +156,20 @@ def crops(folder, count, size):
 
 
 def pattern(options):
-    clean, unseen = crops(options.training, 24, 64), crops(options.test, 24, 64)
+    clean, unseen = crops(options.training, 16, 64), crops(options.test, 16, 64)
     z, unseen_z = (torch.fft.fft2(x + 0.02 * torch.randn_like(x + 0j), norm="ortho") for x in (clean, unseen))
 
     def model_for(mask):
         return tb.VariationalModel(tb.TV(0.003, isotropic=True), tb.FourierSampling(mask))
 
     def score(model):
-        tb.fit(model, (z, clean), tolerance=0.03, compile=False)
+        tb.fit(model, (z, clean), tolerance=0.03, max_steps=60, compile=False)
         return f"{psnr(restore(model, unseen_z), unseen):.2f} dB"
 
     rows = torch.fft.fftfreq(64)[:, None].abs()
     for name, radius in (("points", torch.hypot(rows, rows.T)), ("lines", rows)):
         budget = radius.numel() // 4
-        for power in (2, 4, 8):
+        for power in (2, 4):
             chosen = torch.multinomial((radius.flatten() + 0.02) ** -power, budget)
             mask = torch.zeros(radius.numel(), dtype=torch.bool).index_fill(0, chosen, True).view_as(radius)
             print(f"{name}, density 1/r^{power}: {score(model_for(mask))}")
@@ -183,15 +183,15 @@ def weight_map(options):
     # The recipe is the one on the page.
     page = (Path(__file__).parents[1] / "docs" / "weight-network.md").read_text(encoding="utf-8")
     exec(page.split("```python")[1].split("```")[0], recipe := {})
-    clean, unseen = crops(options.training, 64, 32), crops(options.test, 68, 128)
+    clean, unseen = crops(options.training, 64, 32), crops(options.test, 68, 64)
     z, unseen_z = (x + 0.1 * torch.randn_like(x) for x in (clean, unseen))
     for smoothing in (1e-4, 1e-2):
         single = tb.TVDenoising(smoothing=smoothing, isotropic=True)
-        tb.fit(single, (unseen_z, unseen), tolerance=1e-2)
+        fit(single, (unseen_z, unseen), tolerance=1e-2)
         print(
             f"one weight, fitted on the test images, {smoothing=}: {psnr(restore(single, unseen_z), unseen):.2f} dB"
         )
-    tb.fit(single, (z, clean))
+    fit(single, (z, clean), tolerance=1e-2)
     model = tb.TVDenoising(recipe["EdgeWeight"](single.weight.item(), 0.1), smoothing=1e-2, isotropic=True)
     print(
         f"network: {fit(model, (z, clean), max_steps=300)}, {psnr(restore(model, unseen_z), unseen):.2f} dB"

@@ -54,6 +54,12 @@ def test_bad_input_is_refused_by_name(z, options, cause):
         tb.VariationalModel(tb.TV(), tb.MultiCoil(maps(3, 6, 5), torch.ones(5)), **options)(z)
 
 
+def test_pixels_that_no_coil_sees_are_zero():
+    operator = tb.MultiCoil(maps(3, 6, 5) * (torch.arange(5) > 0), torch.ones(5))
+    found = tb.VariationalModel(tb.TV(), operator)(operator(torch.ones(1, 6, 5)), tolerance=1e-3)
+    assert not found[..., 0].any() and (found[..., 1:] - 1).abs().max() < 0.02
+
+
 def test_a_mask_that_misses_the_data_gets_a_warning():
     mask = torch.arange(8) < 3
     with pytest.warns(UserWarning, match="centred"):

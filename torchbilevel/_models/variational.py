@@ -86,7 +86,7 @@ class Composite(InnerProblem):
 
     def _real_images(self, other: Regularizer, u: Tensor, z: Tensor) -> Sequence[Tensor]:
         """A regulariser that is made for so many ``channels`` sees a complex image's two parts one after the other."""
-        halves = u.shape[1] == 2 * getattr(other, "channels", 0) and self.output(u[:0], z).is_complex()
+        halves = u.shape[1] == 2 * getattr(other, "channels", 0) and self.output(u.detach(), z).is_complex()
         return u.chunk(2, 1) if halves else (u,)
 
     def energy(self, u: Tensor, z: Tensor) -> Tensor:

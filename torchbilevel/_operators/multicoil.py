@@ -91,7 +91,8 @@ class _CoilMap(LinearMap):
         return ratio(self.adjoint(self.target(z)), self.squared_norm)
 
     def output(self, u: Tensor) -> Tensor:
-        return to_complex(u)
+        # Where no coil sees, a regulariser is free to invent.
+        return to_complex(u * (self.power > 0))
 
 
 @storable("MultiCoil", parts=("sensitivities", "mask"))
@@ -99,7 +100,8 @@ class MultiCoil(Operator):
     """MRI with several coils: ``mask · F(sensitivities · u)``, with the centred, orthonormal Fourier transform F.
 
     The image is complex, ``(B, 1, H, W)``, and k-space is ``(B, coils, H, W)``. A volume has a further axis
-    throughout, and is transformed along all three. Both tensors may be ``given`` for each sample.
+    throughout, and is transformed along all three. Both tensors may be ``given`` for each sample. Pixels that
+    no coil sees come back as zero.
 
     Args:
         sensitivities: the coil maps, ``(coils, H, W)``.
