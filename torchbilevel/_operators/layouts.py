@@ -213,5 +213,8 @@ class Probe:
             return result
 
         shapes = _array_shapes(tuple(image.shape[image.ndim >= 4 :]))
-        attempts = [with_tensor, *(partial(self._measure_arrays, image, shape) for shape in shapes)]
+        attempts: list[Callable[[], Any]] = [
+            with_tensor,
+            *(partial(self._measure_arrays, image, shape) for shape in shapes),
+        ]
         return _first_to_work(attempts, f"the operator does not take images of {tuple(image.shape)}")

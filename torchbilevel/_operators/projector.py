@@ -10,6 +10,7 @@ weight is negative, and each projection keeps the mass of what the detector sees
 """
 
 import math
+from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -62,7 +63,9 @@ class Projector:
         reach = (1 + 1 / pitch.abs()) / 2
         origin = (bins.amin(-1, keepdim=True) - reach).floor() - 1
         self._plan_resampling(bins - origin, reach)
-        self._plan_shifts((pixels - size // 2) * slope - size // 2 - origin, by_columns)
+        shifts = _PHASES * ((pixels - size // 2) * slope - size // 2 - origin)
+        self.below, self.by_columns = shifts.floor(), by_columns
+        self.fraction = shifts - self.below
 
     def _plan_resampling(self, bins: Tensor, reach: Tensor) -> None:
         taps = torch.arange(1, _TAPS + 1, device=bins.device)[:, None]
@@ -71,31 +74,39 @@ class Projector:
         # The fine grid is stored phase after phase.
         self.points = (points.frac() * (_PHASES * self.width) + points.floor()).long().flatten(-2)[:, None]
 
-    def _plan_shifts(self, shifts: Tensor, by_columns: Tensor) -> None:
-        size, width, device = self.size, self.width, shifts.device
-        below = (_PHASES * shifts).floor()
-        fraction = _PHASES * shifts - below
-        points = torch.stack([below, below + 1], -2)
+    def _split(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Points of the fine grid as a phase and whole pixels. A window that misses a row reads the zeros beside it."""
         whole = (points / _PHASES).floor()
-        # Each row has zeros on both sides, and a window that misses the row altogether reads only those.
-        phase, whole = points - _PHASES * whole, whole.clamp(-size, width).long()
+        return points - _PHASES * whole, whole.clamp(-self.size, self.width).long()
 
-        rows = torch.arange(size, device=device) + size * by_columns
-        self.row_starts = rows * (width + size) + width - whole[..., 0, :]
-        phases = torch.arange(_PHASES + 1, device=device)[:, None]
-        self.row_weights = (1 - (phases - phase[..., :1, :] - fraction[..., None, :]).abs()).clamp(min=0)
+    @cached_property
+    def _row_windows(self) -> tuple[Tensor, Tensor]:
+        """For each angle, where each row's window starts, and its weight in each phase."""
+        size, width, device, (phase, whole) = (
+            self.size,
+            self.width,
+            self.below.device,
+            self._split(self.below),
+        )
+        rows = torch.arange(size, device=device) + size * self.by_columns
+        distances = torch.arange(_PHASES + 1, device=device)[:, None] - (phase + self.fraction)[..., None, :]
+        return rows * (width + size) + width - whole, (1 - distances.abs()).clamp(min=0)
 
-        lines = torch.arange(shifts.shape[1], device=device)[:, None, None] * _PHASES + phase.long()
-        self.line_starts = (lines * (size + width) + size + whole).flatten(1, 2).mT
-        sides = torch.stack([~by_columns, by_columns], 1)[..., None]
-        weights = sides * torch.stack([1 - fraction, fraction], -2)[:, None]
-        self.line_weights = weights.flatten(2, 3).permute(0, 3, 1, 2).contiguous()
+    @cached_property
+    def _line_windows(self) -> tuple[Tensor, Tensor]:
+        """For each row, where two windows of each projection start, and their weights in that row and that column."""
+        phase, whole = self._split(torch.stack([self.below, self.below + 1], -2))
+        lines = torch.arange(phase.shape[1], device=phase.device)[:, None, None] * _PHASES + phase.long()
+        starts = lines * (self.size + self.width) + self.size + whole
+        sides = torch.stack([~self.by_columns, self.by_columns], 1)[..., None]
+        weights = sides * torch.stack([1 - self.fraction, self.fraction], -2)[:, None]
+        return starts.flatten(1, 2).mT, weights.flatten(2, 3).permute(0, 3, 1, 2).contiguous()
 
     def _project(self, image: Tensor) -> Tensor:
         size, width = self.size, self.width
         rows = image.new_zeros(*image.shape[:2], 2 * size + 1, width + size)
         rows[..., :size, width:], rows[..., size:-1, width:] = image, image.mT
-        sums = _window_sums(rows.flatten(2), self.row_starts, self.row_weights, width)
+        sums = _window_sums(rows.flatten(2), *self._row_windows, width)
         # The last phase of one pixel is the first phase of the next.
         sums[..., 0, 1:] += sums[..., _PHASES, :-1]
         taps = sums.flatten(-2).gather(-1, self.points.expand(*image.shape[:2], -1, -1))
@@ -107,7 +118,7 @@ class Projector:
         fine = taps.new_zeros(*taps.shape[:3], _PHASES * width)
         fine.scatter_add_(-1, self.points.expand_as(taps), taps)
         lines = F.pad(fine.view(*taps.shape[:2], -1, width), (size, 0, 0, 1))
-        sums = _window_sums(lines.flatten(2), self.line_starts, self.line_weights, size)
+        sums = _window_sums(lines.flatten(2), *self._line_windows, size)
         return sums[..., 0, :] + sums[..., 1, :].mT
 
     def __call__(self, image: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Operators that drop information: masks, downsampling and subsampled Fourier transforms."""
 
 import warnings
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -192,6 +193,8 @@ class FourierSampling(Operator):
     ``fft2(image)`` where the weight is not zero. The image is real unless ``complex_image`` is set. A volume is
     transformed along all three of its axes.
     """
+
+    weight: Any
 
     def __init__(self, weight: Weight, complex_image: bool = False) -> None:
         super().__init__()
