@@ -42,6 +42,8 @@ _LEAST_SCALE, _MOST_SCALE = 1e-4, 8.0
 # The scale of a squared data term in the dual, where M holds AᵀA by frequency and where it holds only ‖A‖². The first
 # was best from 5 to 20 for camera shake and Gaussian blur, and the second from 1 to 3 for downsampling.
 _DATA_SCALES = 10.0, 3.0
+# The data term's σ is all that damps the iteration at a tiny weight. Below this it rings, and misleads a fit.
+_LEAST_SHARE = 1e-2
 # Past this σ‖K‖²/‖A‖², a step is so short that rounding it away leaves a visible residual.
 _STIFF = 30.0
 # The σ that flattens a whole image fastest is about its side over this.
@@ -136,7 +138,8 @@ class PrimalDual:
             # M does not know what A does not see, which moves at the speed of the regularisers' share in it,
             # while the data term's dual moves at the speed of its σ. The two are balanced here.
             shares = added(sigma * x.squared_norm for sigma, x in zip(sigmas, transforms, strict=False))
-            sigmas[-1] = sigmas[-1].minimum((shares / squared_norm).sqrt() / _DATA_SCALES[1])
+            balance = (shares / squared_norm).clamp(min=_LEAST_SHARE).sqrt()
+            sigmas[-1] = sigmas[-1].minimum(balance / _DATA_SCALES[1])
         data = squared_norm if (stated := self.operator.bound(grid, u)) is None else stated
         parts = (sigma * x.bound(grid, u) for sigma, x in zip(sigmas, transforms, strict=False))
         metric = sum(parts, (data * sigmas[-1] if self.dual_data else data) + least)
