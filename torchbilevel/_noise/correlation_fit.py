@@ -1,6 +1,7 @@
 """Decide whether noise is correlated, and fit its spectrum. Coefficients here are divided by the noise's level."""
 
 from dataclasses import dataclass
+from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ _CHANNELS_CORRELATED = 0.25
 # A component with less than this share of the strongest one's power is empty, as when grey is stored as RGB.
 _EMPTY = 1e-6
 _ROUNDS = 3
-_GAUSS_NEWTON_STEPS = 8
+_GAUSS_NEWTON_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,10 @@ def fit_correlation(coefficients: Tensor, judging: Tensor, *, spatial: bool) -> 
     cepstra[:, 0] = powers.clamp(min=least).log()
     if spatial:
         energies = torch.einsum("ck,cnf->knf", axes, coefficients).square().clamp(min=least)
-        cepstra = torch.stack([_cepstrum(energy, judging) for energy in energies])
+        # A camera removes colour noise here and there, so colour differences are measured where brightness is flat.
+        judges = energies if between < _CHANNELS_CORRELATED else energies[-1:]
+        flats = cycle([_flat_patches(energy, judging) for energy in judges])
+        cepstra = torch.stack([_cepstrum(_mean_energy(energy, judging, next(flats))) for energy in energies])
     return Correlation(tuple(map(tuple, axes.tolist())), tuple(map(tuple, cepstra.tolist())))
 
 
@@ -87,22 +91,31 @@ def _in_patches(spectra: Tensor) -> Tensor:
     return (response @ spectra @ response.T).flatten(-2)
 
 
-def _cepstrum(energy: Tensor, judging: Tensor) -> Tensor:
-    """Fit the logarithm of the flat patches' spectrum by Gauss-Newton steps, picking them anew as it takes shape."""
-    basis = cosines(grid(), grid()).movedim(-1, 0)
-    cepstrum, expected = energy.new_zeros(ORDER**2), energy.median(0).values
-    # The first guess is far too low, so that the spectrum rises to the noise and does not settle on a common texture.
-    expected = _EMPTY * expected
+def _flat_patches(energy: Tensor, judging: Tensor) -> Tensor:
+    """They are picked anew as their spectrum takes shape.
+
+    The first guess is far too low, so that the spectrum rises to the noise and does not settle on a common texture.
+    """
+    expected = _EMPTY * energy.median(0).values
     for _ in range(_ROUNDS):
         flat = flattest(band_mean(energy / expected, judging & (FREQUENCY > 0)))
-        measuring = ~judging[flat]
-        observed = ((energy[flat] * measuring).sum(0) / measuring.sum(0)).nan_to_num(float(energy.mean()))
-        for _ in range(_GAUSS_NEWTON_STEPS):
-            spectrum = torch.einsum("k,kyx->yx", cepstrum, basis).exp()
-            expected = _in_patches(spectrum)
-            jacobian = (_in_patches(basis * spectrum) / expected).T
-            misfit = (observed / expected).log()
-            # Damped, since the patches cannot see how deep a valley of the spectrum is.
-            normal = jacobian[MEASURED].T @ jacobian[MEASURED] + torch.eye(ORDER**2) / ORDER**2
-            cepstrum = cepstrum + torch.linalg.solve(normal, jacobian[MEASURED].T @ misfit[MEASURED])
+        expected = _mean_energy(energy, judging, flat)
+    return flat
+
+
+def _mean_energy(energy: Tensor, judging: Tensor, flat: Tensor) -> Tensor:
+    measuring = ~judging[flat]
+    return ((energy[flat] * measuring).sum(0) / measuring.sum(0)).nan_to_num(float(energy.mean()))
+
+
+def _cepstrum(observed: Tensor) -> Tensor:
+    """Fit the logarithm of the spectrum to the variances of a patch's coefficients, by Gauss-Newton steps."""
+    basis, cepstrum = cosines(grid(), grid()).movedim(-1, 0), observed.new_zeros(ORDER**2)
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        spectrum = torch.einsum("k,kyx->yx", cepstrum, basis).exp()
+        expected = _in_patches(spectrum)
+        jacobian = (_in_patches(basis * spectrum) / expected).T[MEASURED]
+        # Damped, since the patches cannot see how deep a valley of the spectrum is.
+        normal = jacobian.T @ jacobian + torch.eye(ORDER**2) / ORDER**2
+        cepstrum = cepstrum + torch.linalg.solve(normal, jacobian.T @ (observed / expected).log()[MEASURED])
     return cepstrum
