@@ -7,7 +7,7 @@ import torch
 from oracles import photo
 
 import torchbilevel as tb
-from torchbilevel._training.restoration import Restoration, learn_restoration
+from torchbilevel._training.restoration import Restoration, denoising, learn_restoration
 from torchbilevel._training.restoration.blocks import choose_blocks
 from torchbilevel._training.restoration.search import least_near
 
@@ -31,6 +31,15 @@ def test_photon_noise_is_removed_in_the_images_own_units_and_the_gain_is_known(p
     gain = 10 * torch.tensor(error(measured, clean) / error(restored, clean)).log10().item()
     assert gain > 5 and learned.gain == pytest.approx(gain, abs=2)
     assert float(restored.mean()) == pytest.approx(float(measured.mean()), abs=0.3)
+
+
+def test_adapting_changes_the_potentials_and_lowers_the_true_error(monkeypatch):
+    monkeypatch.setattr(denoising, "_ADAPTING_STEPS", 20)
+    clean = volume()[:, :, 4].repeat(1, 1, 2, 2)
+    measured = clean + 0.1 * torch.randn_like(clean)
+    plain, adapted = (learn_restoration(measured, noise=0.1, adapt=adapt) for adapt in (False, True))
+    assert adapted.description == "adapted filters"
+    assert error(adapted(measured), clean) < error(plain(measured), clean)
 
 
 def test_a_restoration_survives_its_files_and_pickling(photons, tmp_path):

@@ -1,8 +1,12 @@
 """Both objectives work wherever clean pairs do."""
 
+import runpy
+import warnings
+from pathlib import Path
+
 import pytest
 import torch
-from oracles import noisy_pair
+from oracles import BareTV, noisy_pair
 
 import torchbilevel as tb
 
@@ -47,6 +51,34 @@ def test_a_volume_is_learned_from(objective):
     noisy, model = clean + 0.1 * torch.randn(clean.shape), tb.TVDenoising()
     tb.fit(model, noisy, objective=objective, tolerance=3e-2)
     assert (model(noisy, tolerance=1e-3) - clean).std() < 0.04
+
+
+@pytest.mark.parametrize("objective", [tb.SURE(), tb.HeldOut()])
+def test_counts_with_zeros_and_a_background_are_learned_from(objective):
+    clean = torch.linspace(0, 1, 24).round().expand(24, 24) * 8
+    counts, model = torch.poisson(clean + 1), tb.VariationalModel(tb.TV(0.3), None, tb.Poisson(1.0))
+    with warnings.catch_warnings(action="ignore", category=tb.ConvergenceWarning):
+        tb.fit(model, counts, objective=objective, max_steps=60)
+    assert (model(counts, tolerance=1e-2) - clean).square().mean() < 0.2 * 5
+
+
+@pytest.mark.parametrize(
+    ("make", "objective"),
+    [
+        (tb.TVDenoising, tb.SURE(0.1)),
+        (BareTV, tb.HeldOut()),
+        (lambda: tb.Deconvolution(torch.ones(3, 3) / 9), tb.HeldOut()),
+        (lambda: tb.VariationalModel(tb.TGV(), tb.Mask(torch.rand(16, 16) < 0.8)), tb.HeldOut()),
+        (lambda: tb.VariationalModel(tb.TV(), tb.Radon(torch.arange(16) * 11, 16)), tb.HeldOut()),
+    ],
+)
+@torch.no_grad()
+def test_steps_stay_on_the_device(make, objective):
+    devices = runpy.run_path(str(Path(__file__).parents[1] / "test_devices.py"))
+    loop = devices["loop_on_meta"](make(), images(1).float(), {"objective": objective})
+    with devices["OnlyMeta"]():
+        loop.advance(0.0)
+    assert loop.outer.alpha.is_meta
 
 
 def test_each_sample_is_held_out_behind_its_own_mask():

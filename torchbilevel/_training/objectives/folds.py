@@ -26,6 +26,7 @@ from torchbilevel._training.objectives.copies import (
 from torchbilevel._training.objectives.forward_model import (
     data_term,
     measurement_derivatives,
+    photon_background,
 )
 from torchbilevel._training.objectives.partial_problems import partial_problem
 
@@ -127,7 +128,7 @@ def _as_compared(problem: BoundProblem, scores: list[Tensor]) -> tuple[Tensor, T
     target, every = data.operator.target, torch.full_like(z, 1 + 1j if z.is_complex() else 1)
     offset = target(0 * z)
     laid_out = [ratio(target(score * every) - offset, target(every) - offset) for score in scores]
-    return target(z), torch.stack(laid_out)
+    return target(z) - (photon_background(problem) or 0), torch.stack(laid_out)
 
 
 def _filled(z: Tensor, hidden: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchbilevel._core.derivatives import differentiate, leaves_of
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.reductions import norm
+from torchbilevel._functionals.poisson import Poisson
 from torchbilevel._functionals.split import Split, bind
 from torchbilevel._linear.power import probe_like
 from torchbilevel._models.problem import BoundProblem, has_closed_form
@@ -23,6 +24,12 @@ def data_term(problem: BoundProblem) -> Split | None:
     if isinstance(model, VariationalModel) and has_closed_form(model, "gradient"):
         return bind(model.data_split(problem.measured), problem.measured)
     return None
+
+
+def photon_background(problem: BoundProblem) -> float | None:
+    """If the measurement is taken as counts: how far their mean lies above ``Au``."""
+    term = getattr(problem.model, "data_term", None)
+    return term.background if isinstance(term, Poisson) else None
 
 
 def measurement_derivatives(problem: BoundProblem, u: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

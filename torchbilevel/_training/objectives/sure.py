@@ -24,6 +24,7 @@ from torchbilevel._training.objectives.forward_model import (
     data_term,
     denoises,
     is_squared,
+    photon_background,
 )
 
 NO_NOISE = (
@@ -48,6 +49,7 @@ class SURE(Objective):
         noise: the standard deviation of white noise, or what :func:`estimate_noise` returns. By default it is
             estimated: once for all the images, or for each if they differ.
 
+    >>> import torch
     >>> from torchbilevel import TVDenoising, fit
     >>> clean = torch.zeros(32, 32); clean[8:24, 8:24] = 1
     >>> noisy, model = clean + 0.1 * torch.randn(32, 32), TVDenoising()
@@ -83,7 +85,8 @@ class SURE(Objective):
         if isinstance(noise, Noise) and not noise.measurable:
             warnings.warn(NO_NOISE, stacklevel=4)
         parameters = sum(p.numel() for p in model.parameters() if p.requires_grad)
-        return Recorrupted(noise, step_for(len(samples) * z[0].numel() / max(parameters, 1)))
+        step = _step_for(len(samples) * z[0].numel() / max(parameters, 1))
+        return Recorrupted(noise, step, photon_background(problem))
 
 
 def random_signs(like: Tensor, seed: Sequence[int]) -> Tensor:
@@ -93,7 +96,7 @@ def random_signs(like: Tensor, seed: Sequence[int]) -> Tensor:
     ).to(like)
 
 
-def step_for(values_per_parameter: float) -> float:
+def _step_for(values_per_parameter: float) -> float:
     """A long step biases the optimum by ``a²``, and a short one feels the kinks with a variance of ``1/(a·values)``."""
     return max(LONGEST_STEP * min(_FEW_VALUES / values_per_parameter, 1) ** (1 / 5), _SHORTEST_STEP)
 
@@ -104,6 +107,8 @@ class Recorrupted(Objective):
 
     noise: float | Noise | None
     step: float
+    #: Set for a model that takes counts, which cannot be negative.
+    background: float | None
 
     def identity(self) -> str:
         return "SURE"
@@ -113,7 +118,10 @@ class Recorrupted(Objective):
         noise = estimate_noise(z) if self.noise is None else as_noise(self.noise)
         n = noise.shape_like(random_signs(z, seed), z) if noise.measurable else torch.zeros_like(z)
         both = torch.stack([n, -n])
-        return with_copies(sample, z + self.step * both, z[None], {"probe": both / self.step})
+        measured, target = z + self.step * both, z[None]
+        if self.background is not None:
+            measured, target = measured.clamp(min=0), target - self.background
+        return with_copies(sample, measured, target, {"probe": both / self.step})
 
     def pose(self, model: InnerProblem, batch: Batch) -> Problem:
         return BoundProblem(model, for_model(batch, 2))

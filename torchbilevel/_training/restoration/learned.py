@@ -29,7 +29,7 @@ _FINEST = 1e-5
 # Behind an operator a small residual can hide a large error.
 _OPERATOR_TOLERANCE = 1e-3
 _VERSION = 1
-_SETTINGS = ("description", "separating", "unit", "dark", "error_before", "error_after")
+_SETTINGS = ("description", "separating", "unit", "error_before", "error_after")
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Restoration:
     """Call it on a batch, or on a tile of one. The errors are estimated mean squares, in the data's units.
 
     To denoise, the model sees ``separating`` times the stabilised channels. Behind an operator it sees
-    ``(measured - dark) / unit``.
+    ``measured / unit``.
     """
 
     model: VariationalModel
@@ -45,7 +45,6 @@ class Restoration:
     description: str
     separating: list[list[float]] | None = None
     unit: float = 1.0
-    dark: float = 0.0
     error_before: float | None = None
     error_after: float | None = None
     result: Result | None = None
@@ -71,9 +70,7 @@ class Restoration:
         z = measured.to(device_of(self.model))
         if self.model.operator is None:
             return self._denoised(z).to(measured.device)
-        z = (z - self.dark) / self.unit
-        restored = self.model(z.clamp(min=0) if self.model.data_term else z, tolerance=_OPERATOR_TOLERANCE)
-        return (self.unit * restored + self.dark).to(measured.device)
+        return (self.unit * self.model(z / self.unit, tolerance=_OPERATOR_TOLERANCE)).to(measured.device)
 
     def _denoised(self, z: Tensor) -> Tensor:
         if self.noise is None or self.separating is None:
@@ -104,7 +101,7 @@ class Restoration:
             noise = None if settings["noise"] is None else Noise.from_json(json.dumps(settings["noise"]))
             found = Restoration(model, noise, **{name: settings[name] for name in _SETTINGS})
             inverse = torch.tensor(found.separating or [[1.0]], dtype=torch.float64).inverse()
-            sound = found.unit > 0 and math.isfinite(found.unit + found.dark + inverse.sum())
+            sound = found.unit > 0 and math.isfinite(found.unit + inverse.sum())
         except FileFormatError:
             raise
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
