@@ -120,7 +120,7 @@ def test_a_bare_energy_may_compare_complex_values():
 def test_without_noise_the_known_pixels_of_a_mask_are_kept():
     known, clean = torch.rand(32, 32) < 0.7, torch.linspace(0, 1, 32).round().expand(32, 32)
     model = tb.VariationalModel(tb.Tikhonov(0.5), tb.Mask(known))
-    with warnings.catch_warnings(action="ignore", category=tb.ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         tb.fit(model, known * clean, max_steps=100)
     assert model.regularizer.weight.item() < 0.05
 

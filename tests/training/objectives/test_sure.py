@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from oracles import noisy_pair, photo
@@ -66,6 +68,7 @@ def test_a_clean_image_gets_a_warning_and_comes_back_unharmed():
     clean, model = torch.zeros(32, 32), tb.TVDenoising()
     clean[8:24, 8:24] = 1
     with pytest.warns(UserWarning, match="no measurable noise.*Degraded"):
+        warnings.filterwarnings("ignore", ".* ended at zero")
         assert tb.fit(model, [clean, clean.T, 1 - clean]).converged
     assert error(model, clean, clean) < 1e-6
 

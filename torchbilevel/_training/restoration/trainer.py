@@ -37,4 +37,7 @@ class Trainer:
         if self.deadline < math.inf:
             options["max_seconds"] = max(self.deadline - time.monotonic(), _LEAST_SECONDS)
         shared: dict[str, Any] = {"device": self.device, "progress": self.progress, "seed": self.seed}
-        return fit(model, data, objective=objective, distributed=False, **shared, **options)
+        with warnings.catch_warnings():
+            # Several regularisers are tried, and it is no fault if one does not help.
+            warnings.filterwarnings("ignore", ".* ended at zero")
+            return fit(model, data, objective=objective, distributed=False, **shared, **options)
