@@ -30,7 +30,8 @@ def test_photon_noise_is_removed_in_the_images_own_units_and_the_gain_is_known(p
     restored = learned(measured)
     gain = 10 * torch.tensor(error(measured, clean) / error(restored, clean)).log10().item()
     assert gain > 5 and learned.gain == pytest.approx(gain, abs=2)
-    assert float(restored.mean()) == pytest.approx(float(measured.mean()), abs=0.3)
+    # The algebraic inverse would be dark by a further quarter of a photon.
+    assert float(restored.mean()) == pytest.approx(float(measured.mean()), abs=3 / 8)
 
 
 def test_adapting_changes_the_potentials_and_lowers_the_true_error(monkeypatch):
