@@ -93,7 +93,7 @@ def test_a_clean_image_gets_a_warning_and_comes_back_as_it_is():
         assert torch.equal(tb.restore(clean), clean)
 
 
-@pytest.mark.parametrize(("best", "found"), [(0.3, 0.3), (1.1, 1.1), (5, 5), (1e3, 1.4**6)])
+@pytest.mark.parametrize(("best", "found"), [(0.3, 0.3), (1.1, 1.1), (5, 5), (1e3, math.exp(2.4))])
 def test_the_search_finds_the_vertex_of_a_parabola_within_its_reach(best, found):
     def parabola(x):
         return 2 + math.log(x / best) ** 2

@@ -26,6 +26,8 @@ _NONE = 1e-5
 # and the spectrum levels off: filtered noise has a steepness of 1.1 to 1.5, and even texture under white noise 1.8.
 _STATIONARY = 3.0
 _STEEPEST = 1.65
+# Even texture under strong white noise mimics a spectrum that falls by less than this: a correlation of about 0.15.
+_LEAST_FALL = math.log(1.55)
 # White noise under heavy texture leaves an excess of up to 10 in grey, and far less between colours. Demosaicing
 # leaves more than 4 in every colour.
 _TEXTURE_EXCESS = 10.0
@@ -152,7 +154,8 @@ def _correlated(found: list[Floor]) -> bool:
         or min(floor.excess, floor.rise) <= -1
     ):
         return False
-    return math.log1p(floor.rise) / math.log1p(floor.excess) < _STEEPEST
+    fall = math.log1p(floor.excess)
+    return abs(fall) > _LEAST_FALL and math.log1p(floor.rise) / fall < _STEEPEST
 
 
 def _of_unit_variance(correlation: Correlation, noisy: list[int], channels: int) -> Correlation:

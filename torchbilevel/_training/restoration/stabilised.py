@@ -1,5 +1,6 @@
 """Stein's estimate for the components of stabilised images, of the error in the data's own units."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -74,10 +75,12 @@ class StabilisedSURE(Objective):
         z, _, given = sample.map(lambda x: x.to(device_of(self.model)))
         scale = (given["emphasis"] / given["emphasis"].mean()).sqrt().to(z.dtype)
         both = torch.stack([given["draw"], -given["draw"]])
-        measured, solver = z + self.step * both, Solver(poser(self.model), denoising_tolerance(z))
+        # The copies are noisier than the data, and are scaled down so that the model meets the noise it will be used on.
+        louder = math.sqrt(1 + self.step**2)
+        measured, solver = (z + self.step * both) / louder, Solver(poser(self.model), denoising_tolerance(z))
         with torch.no_grad():
             start = solver.solve(Batch(measured.flatten(0, 1)))[1].u.unflatten(0, (2, -1))
-        own = {"probe": scale * both / self.step, "scale": scale[None], "start": start}
+        own = {"probe": scale * both / self.step, "scale": louder * scale[None], "start": start}
         return with_copies(Batch(z), measured, (scale * z)[None], own)
 
     def pose(self, model: InnerProblem, batch: Batch) -> Problem:
