@@ -35,7 +35,7 @@ def test_photon_noise_is_removed_in_the_images_own_units_and_the_gain_is_known(p
 
 
 def test_adapting_changes_the_potentials_and_lowers_the_true_error(monkeypatch):
-    monkeypatch.setattr(denoising, "_ADAPTING_STEPS", 20)
+    monkeypatch.setattr(denoising, "_ADAPTING_STEPS", 60)
     clean = volume()[:, :, 4].repeat(1, 1, 2, 2)
     measured = clean + 0.1 * torch.randn_like(clean)
     plain, adapted = (learn_restoration(measured, noise=0.1, adapt=adapt) for adapt in (False, True))

@@ -80,6 +80,8 @@ def learn_denoising(
         else:
             best = _pretrained(mine, trainer)
         if adapt and not regularizer:
+            # Both errors by the same means: the first was interpolated.
+            best = best._replace(error=StabilisedSURE(best.model, LONGEST_STEP).error(mine))
             best = min(best, _adapted(best, spacing, mine, more, trainer), key=lambda x: x.error)
         if strength != 1:
             with torch.no_grad():

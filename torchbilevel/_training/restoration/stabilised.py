@@ -75,7 +75,7 @@ class StabilisedSURE(Objective):
         z, _, given = sample.map(lambda x: x.to(device_of(self.model)))
         scale = (given["emphasis"] / given["emphasis"].mean()).sqrt().to(z.dtype)
         both = torch.stack([given["draw"], -given["draw"]])
-        # The copies are noisier than the data, and are scaled down so that the model meets the noise it will be used on.
+        # The copies are noisier than the data, and are scaled down to the noise that the model will be used on.
         louder = math.sqrt(1 + self.step**2)
         measured, solver = (z + self.step * both) / louder, Solver(poser(self.model), denoising_tolerance(z))
         with torch.no_grad():
