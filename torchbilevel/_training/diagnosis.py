@@ -10,6 +10,7 @@ from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._linear.blur_regression import blur_width
 from torchbilevel._operators.kernels import FreeKernel
 from torchbilevel._steps.outer.control import OuterState
+from torchbilevel._training.objectives.clean_pairs import CleanPairs
 from torchbilevel._training.setup import Setup
 
 # Pairs differ in brightness if a gain and an offset remove this share of the error, and change the images by 5 %.
@@ -28,7 +29,7 @@ def _unlike_brightness(setup: Setup) -> Iterator[str]:
     moments = setup.step.no_sums().new_zeros(3, 3)
     for group in setup.pool.groups:
         restored, clean = setup.pose(group.batch).output(group.warm.inner.u), group.batch.target
-        if clean is not None:
+        if clean is not None and isinstance(setup.objective, CleanPairs):
             columns = torch.ones_like(clean), restored, clean
             moments += torch.stack([wide(dot(a, b)).sum() for a in columns for b in columns]).view(3, 3)
     moments = setup.processes.sum(moments).cpu()
