@@ -34,7 +34,11 @@ _ARITHMETIC = {
     "threshold_backward": "{self} <= {threshold} ? {zero} : {grad_output}",
 }
 # These have no vector form here; PyTorch's compiler has.
-_LIBRARY = {"exp": "__builtin_exp({self})", "log": "__builtin_log({self})"}
+_LIBRARY = {
+    "exp": "__builtin_exp({self})",
+    "log": "__builtin_log({self})",
+    "pow": "__builtin_pow({self}, {exponent})",
+}
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _LOGIC = {
     f"{kind}_{name}": code
@@ -74,9 +78,11 @@ def literal(x: float) -> str:
     return '__builtin_nan("")' if math.isnan(x) else "-" * (x < 0) + "__builtin_inf()"
 
 
-def _power(exponent: Any) -> str:
-    if not isinstance(exponent, int | float) or abs(exponent) > _LARGEST_EXPONENT or exponent % 0.5:
-        raise Unsupported(f"the power {exponent}")
+def _is_product(exponent: Any) -> bool:
+    return isinstance(exponent, int | float) and abs(exponent) <= _LARGEST_EXPONENT and not exponent % 0.5
+
+
+def _power(exponent: float) -> str:
     whole, half = divmod(abs(exponent), 1)
     product = " * ".join(["{self}"] * int(whole) + ["root({self})"] * bool(half)) or "{one}"
     return f"1 / ({product})" if exponent < 0 else product
@@ -86,7 +92,7 @@ def formula(name: str, arguments: dict[str, Any]) -> tuple[str, dict[str, Any], 
     """The code, the operands that it names, and its kind: arithmetic, library, comparison, logic or copy."""
     given = {key: x for key, x in arguments.items() if x is not None}
     kind, code = "arithmetic", _ARITHMETIC.get(name)
-    if name == "pow":
+    if name == "pow" and _is_product(given["exponent"]):
         code = _power(given.pop("exponent"))
     elif name == "clamp":
         code = "maximum({self}, {min})" if "min" in given else "{self}"

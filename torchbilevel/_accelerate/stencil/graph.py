@@ -1,10 +1,10 @@
 """A recorded step: buffers in memory, and images that exist only as formulas.
 
+Every image is a volume (B, C, D, H, W) here; a flat one has one slice.
 ``after`` is how many sweeps over the images must end before a value is known. It grows where a sum is used.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -22,10 +22,21 @@ def contiguous_strides(shape: Shape) -> Shape:
     return tuple(math.prod(shape[i + 1 :]) for i in range(len(shape)))
 
 
-def four_dimensional(shape: Sequence[int]) -> Shape:
-    if len(shape) > 4:
-        raise Unsupported("more than four dimensions")
-    return (1,) * (4 - len(shape)) + tuple(shape)
+class Shift(NamedTuple):
+    """So many slices further back, rows further down and columns further right."""
+
+    slices: int = 0
+    rows: int = 0
+    columns: int = 0
+
+    def plus(self, other: "Shift") -> "Shift":
+        return Shift(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def __neg__(self) -> "Shift":
+        return Shift(*(-a for a in self))
+
+    def __bool__(self) -> bool:
+        return any(self)
 
 
 @dataclass(eq=False)
@@ -42,8 +53,9 @@ class Buffer:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def whole(self) -> "View":
-        return View(self, self.shape, contiguous_strides(self.shape), 0)
+    def whole(self, shape: Shape | None = None) -> "View":
+        shape = self.shape if shape is None else shape
+        return View(self, shape, contiguous_strides(shape), 0)
 
     def fill(self, code: str, *operands: "View", part: "View | None" = None) -> "Buffer":
         self.loops.append(Loop(part or self.whole(), code, operands))
@@ -76,16 +88,16 @@ class Loop(NamedTuple):
 
 @dataclass(eq=False)
 class Plane:
-    """One channel of an image, as a function of the row and the column.
+    """One channel of an image, as a function of the slice, the row and the column.
 
-    It is ``code`` of its ``reads``; or the entries of ``view``; or true inside ``box`` (top, left, height, width).
+    It is ``code`` of its ``reads``; or the entries of ``view``; or true inside ``box``, a corner and a size.
     A ``uniform`` one is the same at every pixel of an image. A ``cheap`` one is computed anew wherever it is read.
     """
 
     code: str = ""
     reads: tuple["Read", ...] = field(default=(), repr=False)
     view: View | None = None
-    box: Shape | None = None
+    box: tuple[Shift, Shape] | None = None
     boolean: bool = False
     uniform: bool = False
     cheap: bool = False
@@ -93,14 +105,11 @@ class Plane:
 
 
 class Read(NamedTuple):
-    """``plane``, so many rows further down and columns further right."""
-
     plane: Plane
-    rows: int = 0
-    columns: int = 0
+    shift: Shift = Shift()
 
-    def shifted(self, rows: int, columns: int) -> "Read":
-        return self if self.plane.uniform else Read(self.plane, self.rows + rows, self.columns + columns)
+    def shifted(self, shift: Shift) -> "Read":
+        return self if self.plane.uniform else Read(self.plane, self.shift.plus(shift))
 
 
 class Image(NamedTuple):
@@ -119,7 +128,7 @@ class Sink(NamedTuple):
 class Graph(NamedTuple):
     """Unless the channels are ``coupled``, the first one's formulas serve them all.
 
-    ``extent`` is the height and the width that hold every image along the way.
+    ``extent`` is the depth, the height and the width that hold every image along the way.
     """
 
     outputs: list[Buffer]

@@ -2,16 +2,18 @@
 
 Planes that read one another unshifted share a *stage*, which is one loop along a row. A stage works a few rows
 ahead of those that read it, and leaves its rows for them in a small ring. Each thread takes a strip of rows, and
-starts a little above it to fill its rings. Beyond an image's edge a plane holds rubbish, which nothing uses.
+starts a little above it to fill its rings. It takes that strip through every slice of a volume in turn, so a stage
+can work some slices ahead too, and its ring then holds as many strips. Beyond an image's edge a plane holds rubbish,
+which nothing uses.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
 
-from torchbilevel._accelerate.stencil.graph import Buffer, Plane, Read, Sink, Unsupported
+from torchbilevel._accelerate.stencil.graph import Buffer, Plane, Read, Shift, Sink, Unsupported
 
-#: No read goes further, in rows or in columns: around a periodic edge, each strip would need the whole image.
+#: No read goes further, along any axis: around a periodic edge, each strip would need the whole image.
 #: It is also the margin on either side of a scratch row, and a whole number of vectors.
 REACH = 16
 
@@ -19,9 +21,9 @@ REACH = 16
 class Pipeline:
     """For writing the ``sinks``. ``kept`` stands in for planes that an earlier pass has left in memory.
 
-    Stage 0 is the last. Stage k works ``lead[k]`` rows ahead, and starts ``warm_up`` rows early. A ring holds
-    ``depths[plane]`` rows. ``loads`` are the reads of memory, each with its stage; a strip needs ``halo`` rows
-    of its neighbours'.
+    Stage 0 is the last. Stage k works ``lead[k]`` ahead, and starts ``warm_up`` rows early. A ring's rows are read
+    up to ``delays[plane]`` after they are written. ``loads`` are the reads of memory, each with its stage; a strip
+    needs ``halo`` rows of its neighbours'.
     """
 
     def __init__(self, sinks: Sequence[Sink], kept: dict[Plane, Plane]) -> None:
@@ -34,24 +36,27 @@ class Pipeline:
         reads = sorted(((stage[p], read) for p in needs for read in needs[p]), key=lambda pair: pair[0])
         across = [(k, read) for k, read in reads if not read.plane.cheap and stage[read.plane] != k]
         # `first` is the first row, from a strip's top, that anything needs of a stage.
-        self.lead, first = ([0] * (1 + max(stage.values())) for _ in range(2))
-        for k, (plane, rows, _) in across:
-            self.lead[stage[plane]] = max(self.lead[stage[plane]], self.lead[k] + rows)
-            first[stage[plane]] = min(first[stage[plane]], first[k] + rows)
-        self.warm_up = max(ahead - top for ahead, top in zip(self.lead, first, strict=True))
-        self.depths: dict[Plane, int] = defaultdict(int)
-        for k, (plane, rows, _) in across:
-            self.depths[plane] = max(self.depths[plane], 1 + self.lead[stage[plane]] - self.lead[k] - rows)
+        first = [0] * (1 + max(stage.values()))
+        self.lead = [Shift()] * len(first)
+        for k, (plane, shift) in across:
+            self.lead[stage[plane]] = _furthest(self.lead[stage[plane]], self.lead[k].plus(shift))
+            first[stage[plane]] = min(first[stage[plane]], first[k] + shift.rows)
+        self.warm_up = max(ahead.rows - top for ahead, top in zip(self.lead, first, strict=True))
+        self.delays: dict[Plane, Shift] = defaultdict(Shift)
+        for k, (plane, shift) in across:
+            delay = self.lead[stage[plane]].plus(-self.lead[k].plus(shift))
+            self.delays[plane] = _furthest(self.delays[plane], delay)
         self.loads = [(k, read) for k, read in reads if read.plane.view]
         self.loads += [(stage[sink.plane], Read(sink.plane)) for sink in sinks if sink.plane.view]
-        self.halo = max([1, *(max(self.lead[k] + x.rows, -first[k] - x.rows) for k, x in self.loads)])
-        if max(self.warm_up, self.halo, *(abs(read.columns) for _, read in reads)) > REACH:
+        rows = (max(self.lead[k].rows + x.shift.rows, -first[k] - x.shift.rows) for k, x in self.loads)
+        self.halo = max([1, *rows])
+        if max(self.warm_up, self.halo, *(abs(x) for _, read in reads for x in read.shift[::2])) > REACH:
             raise Unsupported("a shift that reaches far")
 
     def reads(self, read: Read) -> list[Read]:
         """What computing ``read`` takes."""
         own = (x._replace(plane=self.kept.get(x.plane, x.plane)) for x in read.plane.reads)
-        return [x.shifted(read.rows, read.columns) for x in own]
+        return [x.shifted(read.shift) for x in own]
 
     def _needs(self) -> dict[Plane, list[Read]]:
         """For each plane that has a stage, those that it reads, directly or by way of cheap ones."""
@@ -69,14 +74,20 @@ class Pipeline:
 
     def has_read(self, buffer: Buffer, sink: Sink | None) -> bool:
         """Whether a strip is done with each entry of ``buffer`` when ``sink`` writes its own, or never reads it."""
-        for k, (plane, rows, columns) in self.loads:
+        for k, (plane, shift) in self.loads:
             if plane.view and plane.view.buffer is buffer:
                 if sink is None or plane.view[1:3] != sink.target[1:3]:
                     return False
                 writer = self.stage[sink.plane]
-                if (self.lead[k] + rows, k, columns) < (self.lead[writer], writer, 0):
+                slices, rows, _ = self.lead[k].plus(shift).plus(-self.lead[writer])
+                if (slices, rows, k - writer, shift.columns) < (0, 0, 0, 0):
                     return False
         return True
+
+
+def _furthest(a: Shift, b: Shift) -> Shift:
+    """In slices and in rows. A row is done whole, so no stage is ahead in columns."""
+    return Shift(max(a.slices, b.slices), max(a.rows, b.rows))
 
 
 def _stages(sources: dict[Plane, list[Read]], written: list[Plane]) -> dict[Plane, int]:
@@ -84,11 +95,9 @@ def _stages(sources: dict[Plane, list[Read]], written: list[Plane]) -> dict[Plan
     order = list(TopologicalSorter({p: [read.plane for read in sources[p]] for p in sources}).static_order())
     shifts: dict[Plane, int] = {}
     for plane in order:
-        shifts[plane] = max(
-            (shifts[x] + bool(rows or columns) for x, rows, columns in sources[plane]), default=0
-        )
+        shifts[plane] = max((shifts[x] + bool(shift) for x, shift in sources[plane]), default=0)
     stages = dict.fromkeys(order, 0) | {plane: max(shifts.values()) - shifts[plane] for plane in written}
     for plane in reversed(order):
-        for source, rows, columns in sources[plane]:
-            stages[source] = max(stages[source], stages[plane] + bool(rows or columns))
+        for source, shift in sources[plane]:
+            stages[source] = max(stages[source], stages[plane] + bool(shift))
     return stages

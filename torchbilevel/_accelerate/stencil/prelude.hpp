@@ -21,6 +21,7 @@ constexpr long LANES = BYTES / sizeof(Real);
 
 INLINE long least(long a, long b) { return a < b ? a : b; }
 INLINE long within(long i, long size) { return i < 0 ? 0 : least(i, size - 1); }
+INLINE bool among(long i, long first, long count) { return i >= first && i < first + count; }
 INLINE long in_whole_vectors(long count) { return (count + LANES - 1) / LANES * LANES; }
 INLINE Vector spread(Real x) { return x - Vector{}; }
 
@@ -33,12 +34,15 @@ INLINE void copy(Real* to, const Real* from, long count) { __builtin_memcpy(to, 
 // outer caches: a quarter faster than no prefetch, or than one into the first cache.
 INLINE void prefetch(const Real* here) { __builtin_prefetch((const void*)((size_t)here + 4096), 0, 1); }
 
+static __attribute__((noinline)) const Real* copied(Real* to, const Real* from, long count) {
+    copy(to, from, count);
+    return to;
+}
+
 // The row itself if its neighbours in memory can serve as its margins, and otherwise a copy in a scratch row.
-static __attribute__((noinline)) const Real* with_margins(
-    const Real* row, long width, const Real* memory, long size, Real* spare, long pitch) {
-    if (row - memory >= REACH && row - memory + pitch - REACH <= size) return row;
-    copy(spare, row, width);
-    return spare;
+INLINE const Real* with_margins(const Real* row, long width, const Real* memory, long size, Real* spare, long pitch) {
+    const bool inner = row - memory >= REACH && row - memory + pitch - REACH <= size;
+    return __builtin_expect(inner, true) ? row : copied(spare, row, width);
 }
 
 // Which of the columns from j on are among the `count` that start at `first`.
@@ -80,20 +84,22 @@ template <class T> INLINE T finite(T x, T nan, T high, T low) { return x != x ? 
 // Where this thread's share of so many rows begins, or the next thread's.
 INLINE long share(long rows, long next) { return rows * (omp_get_thread_num() + next) / omp_get_num_threads(); }
 
-// Other threads read the first and the last rows of this one's. Their new values wait here until all have finished.
+// Other threads read the first and the last rows of this one's, in every slice. Their new values wait here until all
+// have finished. `homes` are their places in the first slice.
 template <long HALO> struct Edges {
     Real* spare;
-    long pitch, width, begin, end;
+    long pitch, depth, height, width, begin, end;
     Real* homes[2 * HALO] = {};
 
-    __attribute__((noinline)) Real* divert(Real* home, long row) {
+    __attribute__((noinline)) Real* divert(Real* home, long slice, long row) {
         if (row - begin >= HALO && end - row > HALO) return home;
         const long slot = row - begin < HALO ? row - begin : HALO + end - row - 1;
-        homes[slot] = home;
-        return spare + slot * pitch;
+        if (slice == 0) homes[slot] = home;
+        return spare + (slot * depth + slice) * pitch;
     }
     __attribute__((noinline)) void write() {
         for (long slot = 0; slot < 2 * HALO; slot++)
-            if (homes[slot]) copy(homes[slot], spare + slot * pitch, width);
+            for (long slice = 0; homes[slot] && slice < depth; slice++)
+                copy(homes[slot] + slice * height * width, spare + (slot * depth + slice) * pitch, width);
     }
 };

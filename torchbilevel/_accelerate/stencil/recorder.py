@@ -19,11 +19,11 @@ from torchbilevel._accelerate.stencil.graph import (
     Graph,
     Image,
     Shape,
+    Shift,
     Unsupported,
     View,
-    four_dimensional,
 )
-from torchbilevel._accelerate.stencil.planes import Planes, corner, cropped
+from torchbilevel._accelerate.stencil.planes import Planes, cropped
 from torchbilevel._accelerate.watching import Watcher
 
 
@@ -48,6 +48,10 @@ def _layout(x: Tensor) -> tuple[Shape, Shape, int]:
     return tuple(x.shape), x.stride(), int(x.storage_offset())
 
 
+def _along(dim: int, start: int) -> Shift:
+    return Shift(*(start * (dim == axis) for axis in (-3, -2, -1)))
+
+
 def _memory(x: Tensor) -> StorageWeakRef | None:
     plain = x.is_cpu and x.layout == torch.strided and not (x._is_zerotensor() or x.is_neg())
     return StorageWeakRef(x.untyped_storage()) if plain and type(x) in (Tensor, torch.nn.Parameter) else None
@@ -61,7 +65,7 @@ class Recorder(Watcher):
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.planes = Planes(inputs[0].dtype)
+        self.planes = Planes(inputs[0].dtype, 3 if any(x.ndim == 5 for x in inputs) else 2)
         self._types = inputs[0].dtype, torch.bool
         self.inputs = [Buffer(tuple(x.shape), x.dtype) for x in inputs]
         self.constants: dict[Buffer, Tensor] = {}
@@ -109,7 +113,7 @@ class Recorder(Watcher):
         if isinstance(value, Image) or _spans_pixels(x):
             if x.dtype != self.planes.real:
                 raise Unsupported("images of another type")
-            return self.planes.stored(self.planes.image(value, four_dimensional(x.shape)))
+            return self.planes.stored(self.planes.image(value, self.planes.volume(x.shape)))
         return Buffer(tuple(x.shape), x.dtype).fill("{0}", self._numbers(x))
 
     def _read(self, x: Any) -> View | Image | float:
@@ -124,9 +128,14 @@ class Recorder(Watcher):
             raise Unsupported(*held.args)
         if isinstance(held, Buffer) and held.dtype == x.dtype:
             return View(held, *_layout(x))
-        if isinstance(held, Image) and (crop := corner(held.shape, *_layout(x))) and x.dtype in self._types:
-            return cropped(held, four_dimensional(x.shape), *crop)
-        raise Unsupported("a view that is no crop")
+        if isinstance(held, Image) and x.dtype in self._types:
+            return cropped(held, self.planes.volume(x.shape), self._corner(held, x))
+        raise Unsupported("a view of another type")
+
+    def _corner(self, whole: Image, x: Tensor) -> Shift:
+        if (corner := self.planes.corner(whole.shape, *_layout(x))) is None:
+            raise Unsupported("a view that is no crop")
+        return corner
 
     def _numbers(self, x: Tensor) -> View:
         value = self._read(x)
@@ -143,8 +152,8 @@ class Recorder(Watcher):
 
     def _overwritten(self, x: Tensor, value: Buffer | Image) -> Buffer | Image:
         held = self._held.get(_memory(x))
-        if isinstance(held, Image) and isinstance(value, Image) and (crop := corner(held.shape, *_layout(x))):
-            return self.planes.placed(value, *crop, held)
+        if isinstance(held, Image) and isinstance(value, Image):
+            return self.planes.placed(value, self._corner(held, x), held)
         whole = isinstance(held, Buffer) and held.loops and held.shape == x.shape and x.is_contiguous()
         if whole and isinstance(value, Buffer):
             return value
@@ -178,7 +187,7 @@ class Recorder(Watcher):
         types = {key: torch.bool if key in ("condition", "mask") else dtype for key in operands}
         values = {key: self._read(x) for key, x in operands.items()}
         if on_images:
-            shape = four_dimensional(result.shape)
+            shape = self.planes.volume(result.shape)
             images = [self.planes.image(x, shape, types[key] == torch.bool) for key, x in values.items()]
             code = code.format(**{key: f"{{{i}}}" for i, key in enumerate(values)})
             return self.planes.combined(code, images, result.dtype == torch.bool)
@@ -198,13 +207,17 @@ class Recorder(Watcher):
         if self._on_images(x):
             if name not in ("sum", "mean") or result.dtype != self.planes.real:
                 raise Unsupported(f"{name} of an image")
-            image = self.planes.image(self._read(x), four_dimensional(x.shape))
+            image = self.planes.image(self._read(x), self.planes.volume(x.shape))
             if -1 not in dims:
                 summed = self.planes.channel_sum(image)
-                if name == "sum" and dims == {-3} and summed.shape == four_dimensional(result.shape):
+                if (
+                    name == "sum"
+                    and dims == {-1 - self.planes.axes}
+                    and summed.shape == self.planes.volume(result.shape)
+                ):
                     return summed
-                raise Unsupported("a sum across rows or images")
-            view = self.planes.stored(image, row_sums=True).whole()
+                raise Unsupported("a sum across rows, slices or images")
+            view = self.planes.stored(image, row_sums=True).whole((*x.shape[:-1], 1))
         else:
             view = self._numbers(x)
         kept = tuple(1 if i - len(view.shape) in dims else size for i, size in enumerate(view.shape))
@@ -227,25 +240,25 @@ class Recorder(Watcher):
         return buffer
 
     def _side_by_side(self, pieces: Sequence[Tensor], dim: int, result: Tensor) -> Image:
-        if dim < -2 or result.dtype != self.planes.real:
-            raise Unsupported("images joined along anything but rows and columns")
-        whole, start = self.planes.image(0, four_dimensional(result.shape)), 0
+        if dim < -self.planes.axes or result.dtype != self.planes.real:
+            raise Unsupported("images joined along samples or channels")
+        whole, start = self.planes.image(0, self.planes.volume(result.shape)), 0
         for piece in (x for x in pieces if x.numel()):
-            part = self.planes.image(self._read(piece), four_dimensional(piece.shape))
-            whole = self.planes.placed(part, start * (dim == -2), start * (dim == -1), whole)
+            part = self.planes.image(self._read(piece), self.planes.volume(piece.shape))
+            whole = self.planes.placed(part, _along(dim, start), whole)
             start += piece.shape[dim]
         return whole
 
     def _padded(self, arguments: dict[str, Any], result: Tensor) -> Image:
         if "pad" in arguments:
-            x, befores = arguments["self"], [*arguments["pad"][::2], 0, 0]
-            left, top, others = befores[0], befores[1], befores[2:]
+            x, befores = arguments["self"], self.planes.volume(arguments["pad"][-2::-2], 0)
+            corner, others = Shift(*befores[2:]), befores[:2]
         else:
             x, dim = arguments["grad_output"], arguments["dim"] % result.ndim - result.ndim
             start = slice(arguments["start"], None).indices(result.shape[dim])[0]
-            left, top, others = start * (dim == -1), start * (dim == -2), [arguments["step"] - 1]
-        shape, own = four_dimensional(result.shape), four_dimensional(x.shape)
+            corner, others = _along(dim, start), (arguments["step"] - 1,)
+        shape, own = self.planes.volume(result.shape), self.planes.volume(x.shape)
         if any(others) or own[:2] != shape[:2] or x.numel() == 0 or result.dtype != self.planes.real:
-            raise Unsupported("padding of anything but rows and columns")
+            raise Unsupported("padding of samples or channels, or between entries")
         ground = self.planes.image(arguments.get("value", 0), shape)
-        return self.planes.placed(self.planes.image(self._read(x), own), top, left, ground)
+        return self.planes.placed(self.planes.image(self._read(x), own), corner, ground)

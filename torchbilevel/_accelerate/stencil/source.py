@@ -48,7 +48,7 @@ class Source:
         for after in range(len(sweeps) + 1):
             body += [self._loop(loop) for buffer in buffers if buffer.after == after for loop in buffer.loops]
             body += sweeps[after].lines if after < len(sweeps) else []
-        self.private_bytes = max(sweep.rows * sweep.pitch for sweep in sweeps) * graph.real.itemsize
+        self.private_bytes = max(sweep.private for sweep in sweeps) * graph.real.itemsize
         self.text = "\n".join(
             [
                 f"typedef {TYPES[graph.real]} Real; constexpr long REACH = {REACH};",
@@ -59,6 +59,7 @@ class Source:
                 "}",
             ]
         )
+        self.shared_bytes += max(sweep.shared for sweep in sweeps) * graph.real.itemsize
 
     def _sinks(self, buffer: Buffer) -> list[Sink]:
         return buffer.sinks if self.graph.coupled else buffer.sinks[:1]
@@ -80,17 +81,17 @@ class Source:
         self._needed[node] = None
 
     def _grid(self, sinks: list[Sink]) -> Shape:
-        """Samples, channels that are looped over, rows and columns: enough for every image."""
-        shapes = [(*sink.target.shape[:3], sink.summed or sink.target.shape[3]) for sink in sinks]
+        """Samples, channels that are looped over, slices, rows and columns: enough for every image."""
+        shapes = [(*sink.target.shape[:-1], sink.summed or sink.target.shape[-1]) for sink in sinks]
         if not shapes:
             raise Unsupported("no images")
         shapes += [x.view.shape for x in self._needed if isinstance(x, Plane) and x.view]
-        batch, channels, height, width = map(max, zip(*shapes, (1, 1, *self.graph.extent), strict=True))
+        batch, channels, *size = map(max, zip(*shapes, (1, 1, *self.graph.extent), strict=True))
         if any(shape[0] not in (1, batch) or shape[1] not in (1, channels) for shape in shapes):
             raise Unsupported("batches of several sizes")
         if self.graph.coupled and channels > _MOST_COUPLED:
             raise Unsupported("many coupled channels")
-        return batch, 1 if self.graph.coupled else channels, height, width
+        return batch, 1 if self.graph.coupled else channels, *size
 
     def _pipelines(self, sinks: list[Sink]) -> list[Pipeline]:
         """A plane is computed in the first sweep that can, and kept in memory if a later one reads it."""
@@ -101,7 +102,7 @@ class Source:
         for reader in (x for x in self._needed if isinstance(x, Plane)):
             if reader.cheap and all(read.plane in free for read in reader.reads):
                 free.add(reader)
-            for plane, _, _ in reader.reads:
+            for plane, _ in reader.reads:
                 if plane.after < reader.after and plane not in free and plane not in kept:
                     self.allocated.append(buffer := Buffer(self.grid, self.graph.real))
                     view = buffer.whole().expand(self.grid)

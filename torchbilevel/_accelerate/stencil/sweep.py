@@ -2,112 +2,148 @@
 
 from collections.abc import Container
 
-from torchbilevel._accelerate.stencil.graph import Buffer, Plane, Read, Shape, Sink, View
+from torchbilevel._accelerate.stencil.graph import Buffer, Read, Shape, Shift, Sink, View
 from torchbilevel._accelerate.stencil.names import Names
 from torchbilevel._accelerate.stencil.pipeline import REACH, Pipeline
 
 
 class Sweep:
-    """The buffers ``in_place`` may be an input's memory. A thread needs ``rows`` scratch rows of ``pitch``."""
+    """The buffers ``in_place`` may be an input's memory.
+
+    The scratch has ``private`` entries for each thread, and ``shared`` ones that threads divide as they do the rows.
+    """
 
     def __init__(self, pipeline: Pipeline, grid: Shape, in_place: Container[Buffer], names: Names) -> None:
-        self.pipeline, self.in_place, self.names = pipeline, in_place, names
-        self.rows, self.pitch = 0, (-(-grid[3] // REACH) + 2) * REACH
-        self.rings = {plane: self.scratch(depth) for plane, depth in pipeline.depths.items()}
+        self.pipeline, self.in_place, self.names, self.depth = pipeline, in_place, names, grid[2]
+        self._rows = self._strips = 0
+        self._scratches: list[str] = []
+        #: What is the same for all rows of a slice.
+        self.per_slice: list[str] = []
+        self.rings = {
+            plane: self.scratch(1 + rows + slices * pipeline.warm_up, slices)
+            for plane, (slices, rows, _) in pipeline.delays.items()
+        }
         self.edges: list[str] = []
         stages = [_Stage(self, number) for number in reversed(range(len(pipeline.lead)))]
         self._prefetch(stages)
-        batch, channels, height, width, pitch = map(names.number, (*grid, self.pitch))
+        entries = (-(-grid[4] // REACH) + 2) * REACH
+        self.private, self.shared = self._rows * entries, self._strips * grid[0] * grid[1] * grid[3] * entries
+        batch, channels, depth, height, width, pitch, rows = map(names.number, (*grid, entries, self._rows))
         self.lines = [
             "#pragma omp parallel num_threads(threads)",
             "{",
-            f"const long channels = {channels}, height = {height}, width = {width}, pitch = {pitch};",
+            f"const long channels = {channels}, depth = {depth}, height = {height}, width = {width}, pitch = {pitch};",
             f"const long begin = share({batch} * channels * height, 0), end = share({batch} * channels * height, 1);",
-            f"Real* const scratch = scratches + omp_get_thread_num() * {self.rows} * pitch + REACH;",
-            f"__builtin_memset(scratch - REACH, 0, {self.rows} * pitch * sizeof(Real));",
+            f"const long strip = least(end - begin, height), period = strip + {pipeline.warm_up};",
+            f"const long taken = omp_get_thread_num() * {rows} + {self._strips} * begin;",
+            "Real* const scratch = scratches + taken * pitch + REACH;",
+            f"__builtin_memset(scratch - REACH, 0, ({rows} + {self._strips} * strip) * pitch * sizeof(Real));",
+            *self._scratches,
             *(f"Edges<{pipeline.halo}> e{i}{{{edges}}};" for i, edges in enumerate(self.edges)),
             "for (long plane = begin / height; plane * height < end; plane++) {",
             "const long b = plane / channels, c = plane % channels;",
             "const long top = begin - least(begin, plane * height), bottom = least(end - plane * height, height);",
+            f"for (long z = -{max(lead.slices for lead in pipeline.lead)}; z < depth; z++) {{",
+            *self.per_slice,
             f"for (long y = top - {pipeline.warm_up}; y < bottom; y++) {{",
             *(line for stage in stages for line in stage.lines()),
-            "}}",
+            "}}}",
             "#pragma omp barrier" if self.edges else "",
             *(f"e{i}.write();" for i in range(len(self.edges))),
             "}",
         ]
 
-    def scratch(self, rows: int) -> str:
-        self.rows += rows
-        return f"scratch + {self.rows - rows} * pitch"
+    def scratch(self, rows: int, strips: int = 0) -> str:
+        """A thread's own room for so many rows, and for so many times the height of its strip."""
+        name, start = f"s{len(self._scratches)}", f"{self.names.number(self._rows)} + {self._strips} * strip"
+        self._scratches.append(f"Real* const {name} = scratch + ({start}) * pitch;")
+        self._rows, self._strips = self._rows + rows, self._strips + strips
+        return name
 
     def _prefetch(self, stages: list["_Stage"]) -> None:
         """Spread over the stages by their length, so that memory is busy all the time."""
-        leads: dict[View, int] = {}
-        for k, (plane, rows, _) in self.pipeline.loads:
-            if plane.view and plane.view.strides[3]:
-                leads[plane.view] = max(leads.get(plane.view, -REACH), self.pipeline.lead[k] + rows)
+        leads: dict[tuple[View, int], int] = {}
+        for k, (plane, shift) in self.pipeline.loads:
+            if plane.view and plane.view.strides[-1]:
+                slices, rows, _ = self.pipeline.lead[k].plus(shift)
+                leads[plane.view, slices] = max(leads.get((plane.view, slices), -REACH), rows)
         by_line = [stage for stage in stages for _ in stage.body]
-        for i, (view, lead) in enumerate(leads.items()):
-            by_line[(2 * i + 1) * len(by_line) // (2 * len(leads))].prefetch(view, lead)
+        for i, ((view, slices), rows) in enumerate(leads.items()):
+            by_line[(2 * i + 1) * len(by_line) // (2 * len(leads))].prefetch(view, Shift(slices, rows))
 
 
 class _Stage:
-    """Row ``i`` of some planes, a vector at a time from column ``j``. The last vector may overrun the row."""
+    """Row ``i`` of slice ``k`` of some planes, a vector at a time from column ``j``. The last may overrun the row."""
 
     def __init__(self, sweep: Sweep, number: int) -> None:
         self.sweep, self.pipeline, self.names, self.number = sweep, sweep.pipeline, sweep.names, number
+        self.lead = self.pipeline.lead[number]
         self.before: list[str] = []
         self.body: list[str] = []
         # These follow all loads, whose memory they may overwrite.
         self.stores: list[str] = []
         self.after: list[str] = []
         self._values: dict[Read, str] = {}
-        self._rows: dict[tuple[Plane, int], str] = {}
+        self._rows: dict[Read, str] = {}
         for sink in self.pipeline.sinks:
             if self.pipeline.stage[sink.plane] == number:
                 self._write(sink)
         for plane in sweep.rings:
             if self.pipeline.stage[plane] == number:
-                self.stores.append(f"store({self._row(plane, 0)} + j, (Vector){self._value(Read(plane))});")
+                self.stores.append(
+                    f"store({self._row(Read(plane))} + j, (Vector){self._value(Read(plane))});"
+                )
 
     def lines(self) -> list[str]:
         loop = ["for (long j = 0; j < width; j += LANES) {", *self.body, *self.stores, "}"]
         return [
-            f"{{ const long i = y + {self.pipeline.lead[self.number]};",
+            f"if (const long k = z + {self.lead.slices}, i = y + {self.lead.rows}; k >= 0 && k < depth) {{",
             *self.before,
             *loop,
             *self.after,
             "}",
         ]
 
-    def prefetch(self, view: View, lead: int) -> None:
-        row = self._hoisted(self._address(view, lead - self.pipeline.lead[self.number]))
+    def prefetch(self, view: View, lead: Shift) -> None:
+        row = self._hoisted(self._address(view, lead.plus(-self.lead)))
         self.body.append(f"prefetch({row} + j);")
 
     def _hoisted(self, code: str) -> str:
         self.before.append(f"auto h{len(self.before)} = {code};")
         return f"h{len(self.before) - 1}"
 
-    def _address(self, view: View, rows: int = 0) -> str:
-        """Of a row, or of the nearest one that exists."""
-        offset, batch, channel, down, height = map(
-            self.names.number, (view.offset, *view.strides[:3], view.shape[2])
-        )
-        start = f"{self.names.buffer(view.buffer)} + {offset} + b * {batch} + c * {channel}"
-        return f"{start} + within(i + {rows}, {height}) * {down}"
+    def _per_slice(self, code: str) -> str:
+        self.sweep.per_slice.append(f"const auto p{len(self.sweep.per_slice)} = {code};")
+        return f"p{len(self.sweep.per_slice) - 1}"
 
-    def _row(self, plane: Plane, rows: int) -> str:
+    def _slice(self, shift: Shift) -> str:
+        return f"z + {self.lead.slices + shift.slices}"
+
+    def _address(self, view: View, shift: Shift) -> str:
+        """Of a row, or of the nearest one that exists."""
+        offset, batch, channel, back, down, depth, height = map(
+            self.names.number, (view.offset, *view.strides[:4], *view.shape[2:4])
+        )
+        image = f"{self.names.buffer(view.buffer)} + {offset} + b * {batch} + c * {channel}"
+        start = self._per_slice(f"{image} + within({self._slice(shift)}, {depth}) * {back}")
+        return f"{start} + within(i + {shift.rows}, {height}) * {down}"
+
+    def _row(self, read: Read) -> str:
         """A row of a ring or of memory, with ``REACH`` more entries on either side."""
-        if (plane, rows) not in self._rows:
+        plane, shift = read = Read(read.plane, read.shift._replace(columns=0))
+        if read not in self._rows:
             if view := plane.view:
-                size, width = map(self.names.number, (view.buffer.size, view.shape[3]))
+                size, width = map(self.names.number, (view.buffer.size, view.shape[-1]))
                 memory, spare = f"{self.names.buffer(view.buffer)}, {size}", self.sweep.scratch(1)
-                row = f"with_margins({self._address(view, rows)}, {width}, {memory}, {spare}, pitch)"
+                row = f"with_margins({self._address(view, shift)}, {width}, {memory}, {spare}, pitch)"
             else:
-                row = f"{self.sweep.rings[plane]} + (i + {rows} + 2 * REACH) % {self.pipeline.depths[plane]}ul * pitch"
-            self._rows[plane, rows] = self._hoisted(row)
-        return self._rows[plane, rows]
+                slices, rows, _ = self.pipeline.delays[plane]
+                place = f"({self._slice(shift)}) * period + i + {shift.rows} + 2 * REACH"
+                row = (
+                    f"{self.sweep.rings[plane]} + size_t({place}) % ({slices} * period + {rows + 1}) * pitch"
+                )
+            self._rows[read] = self._hoisted(row)
+        return self._rows[read]
 
     def _value(self, read: Read) -> str:
         if read not in self._values:
@@ -117,22 +153,24 @@ class _Stage:
         return self._values[read]
 
     def _expression(self, read: Read) -> str:
-        plane, rows, columns = read
+        plane, shift = read
         if plane.box is not None:
-            top, left, height, width = map(self.names.number, plane.box)
-            count = self._hoisted(f"i + {rows} >= {top} && i + {rows} < {top} + {height} ? {width} : 0")
-            return f"inside(j, {self._hoisted(f'{left} - ({columns})')}, {count})"
-        if plane.view and not plane.view.strides[3]:
-            return self._hoisted(f"spread(*({self._address(plane.view, rows)}))")
+            front, top, left, depth, height, width = map(self.names.number, (*plane.box[0], *plane.box[1]))
+            count = self._per_slice(f"among({self._slice(shift)}, {front}, {depth}) ? {width} : 0")
+            count = self._hoisted(f"among(i + {shift.rows}, {top}, {height}) ? {count} : 0")
+            return f"inside(j, {self._hoisted(f'{left} - ({shift.columns})')}, {count})"
+        if plane.view and not plane.view.strides[-1]:
+            return self._hoisted(f"spread(*({self._address(plane.view, shift)}))")
         if plane.view or (not plane.cheap and self.pipeline.stage[plane] != self.number):
-            return f"load({self._row(plane, rows)} + j + {columns})"
+            return f"load({self._row(read)} + j + {shift.columns})"
         return plane.code.format(*map(self._value, self.pipeline.reads(read)))
 
     def _write(self, sink: Sink) -> None:
-        value, address = self._value(Read(sink.plane)), self._hoisted(self._address(sink.target))
-        batch, channels, height, width = map(self.names.number, sink.target.shape)
+        value, address = self._value(Read(sink.plane)), self._hoisted(self._address(sink.target, Shift()))
+        batch, channels, depth, height, width = map(self.names.number, sink.target.shape)
         # How many rows from this one on are this strip's to write.
-        owned = self._hoisted(f"b < {batch} && c < {channels} && i >= top ? least(bottom, {height}) - i : 0")
+        exists = self._per_slice(f"b < {batch} && c < {channels} && {self._slice(Shift())} < {depth}")
+        owned = self._hoisted(f"{exists} && i >= top ? least(bottom, {height}) - i : 0")
         if sink.summed:
             total, count = self._hoisted("Vector{}"), self._hoisted(self.names.number(sink.summed))
             self.body.append(f"{total} += inside(j, 0, {count}) ? {value} : Vector{{}};")
@@ -142,11 +180,10 @@ class _Stage:
         room = f"{owned} * {width}"
         if sink.target.buffer in self.sweep.in_place:
             edges, room = f"e{len(self.sweep.edges)}", f"least({owned}, 1) * {width}"
-            self.sweep.edges.append(
-                f"{self.sweep.scratch(2 * self.pipeline.halo)}, pitch, {width}, begin, end"
-            )
+            spare = self.sweep.scratch(2 * self.pipeline.halo * self.sweep.depth)
+            self.sweep.edges.append(f"{spare}, pitch, {depth}, {height}, {width}, begin, end")
             address = self._hoisted(
-                f"{owned} > 0 ? {edges}.divert({address}, plane * height + i) : {address}"
+                f"{owned} > 0 ? {edges}.divert({address}, k, plane * height + i) : {address}"
             )
         row = self._hoisted(f"{room} >= in_whole_vectors(width) ? {address} : {self.sweep.scratch(1)}")
         self.stores.append(f"store({row} + j, (Vector){value});")
