@@ -4,17 +4,20 @@ floor     the default step on all of Kodak, against a streaming copy of the byte
 deblur    a step that learns a blur kernel, against that floor and against its Fourier transforms alone
 filters   a step that learns a filter bank, against that floor and against its matrix products alone
 kodak     the whole fit on all of Kodak: seconds, peak memory, and minibatches against the full batch
+volume    one weight for a 64×256×256 volume: the step against its floor, and the fit against a search over scikit-image
 energy    a user's bare energy, compiled against eager
 scaling   one image, ten images, and one image of ten times the size
 layer     resident memory over 5,000 steps of SingleLoop and Adam
 adjoints  the sweeps of linear solvers as adjoint steps, beside the default
 """
 
+import math
 import multiprocessing
 import statistics
 import time
 import timeit
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -116,6 +119,61 @@ def kodak(folder):
         print(f"  peak memory above the imports, images included: {peak:.0f} bytes per pixel")
 
 
+def noisy_balls(shape):
+    """Overlapping balls, each brightest at its centre, like stained nuclei: the measured and the clean volume."""
+    generator, clean = torch.Generator().manual_seed(0), torch.zeros(shape)
+    axes = [torch.arange(n).view(-1, *(1,) * (2 - i)) for i, n in enumerate(shape)]
+    for *centre, size, brightness in torch.rand(math.prod(shape) // 30_000, 5, generator=generator).tolist():
+        square = sum(
+            ((x - c * n) / (6 + 14 * size)) ** 2 for x, c, n in zip(axes, centre, shape, strict=True)
+        )
+        clean = clean.maximum((square < 1) * (0.3 + 0.7 * brightness) * (1 - square / 2))
+    return (clean + 0.1 * torch.randn(shape, generator=generator))[None, None], clean[None, None]
+
+
+def search_scikit_image(z, b, **options):
+    """Brent's search on the weight's logarithm, from 1e-3 to 1, to 1 %. Returns the weight, its error and a count."""
+    from scipy.optimize import minimize_scalar
+    from skimage.restoration import denoise_tv_chambolle
+
+    def error(log_weight):
+        restored = denoise_tv_chambolle(z[0, 0].numpy(), math.exp(log_weight), **options)
+        return float((torch.from_numpy(restored) - b).square().mean())
+
+    found = minimize_scalar(error, bounds=(math.log(1e-3), 0), options={"xatol": 1e-2})
+    return math.exp(found.x), found.fun, found.nfev
+
+
+def volume(folder, shape=(64, 256, 256)):
+    z, b = pair = noisy_balls(shape)
+    tb.fit(tb.TVDenoising(), (torch.rand(8, 8),) * 2, max_steps=1)
+    before = resident("VmRSS")
+    # scikit-image's TV is the isotropic one, so that comes last. Each fit's time includes its compiling.
+    for isotropic in (False, True):
+        model, start = tb.TVDenoising(isotropic=isotropic), time.perf_counter()
+        result = tb.fit(model, pair)
+        seconds, peak = time.perf_counter() - start, (resident("VmHWM") - before) / z.numel()
+        print(
+            f"volume {shape}, isotropic={isotropic}: weight {model.weight.item():.5f}, {result}, {seconds:.1f} s, "
+            f"{problems.psnr(model, [pair]):.2f} dB, peak memory {peak:.0f} bytes per voxel",
+            flush=True,
+        )
+    # At its default tolerance it stops well short of the minimiser, and so finds another weight.
+    for options in ({}, {"eps": 1e-6, "max_num_iter": 1000}):
+        start = time.perf_counter()
+        weight, error, solves = search_scikit_image(z, b, **options)
+        taken = time.perf_counter() - start
+        print(
+            f"  scikit-image, {options or 'defaults'}: weight {weight:.5f}, {solves} solves, {taken:.1f} s, "
+            f"{-10 * math.log10(error):.2f} dB; {taken / seconds:.1f} times the isotropic fit",
+            flush=True,
+        )
+    for isotropic in (False, True):
+        # As in `floor`, with three duals each.
+        make = partial(tb.TVDenoising, isotropic=isotropic)
+        against_floors(f"volume, isotropic={isotropic}", make, pair, z.numel(), 4 * (2 * 8 + 2))
+
+
 class BareEnergy(tb.InnerProblem):
     def __init__(self):
         super().__init__()
@@ -198,7 +256,8 @@ def in_new_process(function, *arguments):
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (floor, deblur, filters, kodak, energy, scaling, layer, adjoints)
+        part.__name__: part
+        for part in (floor, deblur, filters, kodak, volume, energy, scaling, layer, adjoints)
     }
     parser = problems.parser(__doc__)
     parser.add_argument("parts", nargs="*", metavar="part")
