@@ -109,6 +109,15 @@ def test_random_steps_give_what_pytorch_gives(seed, axes):
     assert_same(random_step(seed), lambda: [torch.randn(shape, dtype=dtype) for shape in shapes], tolerance)
 
 
+@pytest.mark.parametrize("depth", [1, 2, 6])
+def test_thin_volumes_and_sums_over_single_slices_are_right(depth):
+    def step(u):
+        centred = u - u.mean((3, 4), keepdim=True)
+        return [F.pad(centred * u, (0, 0, 0, 0, -1, 1)) - centred, centred.square().sum((3, 4), keepdim=True)]
+
+    assert_same(step, lambda: [torch.randn(1, 1, depth, 4, 5, dtype=torch.float64)])
+
+
 def every_formula(x, y):
     inside = (x > y) & ~(x >= 2) | (x == y).logical_and(y != 0).logical_or(x < -1).logical_not() & (y <= 0)
     return [
