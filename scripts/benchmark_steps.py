@@ -158,7 +158,7 @@ def volume(folder, shape=(64, 256, 256)):
             f"{problems.psnr(model, [pair]):.2f} dB, peak memory {peak:.0f} bytes per voxel",
             flush=True,
         )
-    # At its default tolerance it stops well short of the minimiser, and so finds another weight.
+    # At its default tolerance it stops short of the minimiser, with a larger error; compare the dB printed.
     for options in ({}, {"eps": 1e-6, "max_num_iter": 1000}):
         start = time.perf_counter()
         weight, error, solves = search_scikit_image(z, b, **options)
