@@ -118,5 +118,5 @@ class Accelerator:
 
 
 def _family(image: Tensor) -> Hashable:
-    """One stencil serves any height and width."""
-    return "stencil", image.shape[:-2]
+    """One stencil serves any depth, height and width."""
+    return "stencil", image.ndim, image.shape[:2]

@@ -16,6 +16,9 @@ from torchbilevel._accelerate.accelerator import Accelerator
 from torchbilevel._steps.state import RETUNE_EVERY, State
 from torchbilevel._training.loop import Loop
 
+# Those of a ramp up and a ramp down, where an image is large enough for compiling to matter.
+_TYPICAL_STEPS = 40
+
 
 class OutOfSteps(Exception):
     pass
@@ -34,7 +37,7 @@ class Walk:
         choice = loop.accelerator.choice and None
         self.advance = Accelerator(self.single.inner_only, self.single.inner_cost, choice, most_seconds=0)
         for group in self.groups:
-            self.advance.expect(group.warm.inner.u, RETUNE_EVERY)
+            self.advance.expect(group.warm.inner.u, _TYPICAL_STEPS)
 
     def directions(self) -> Iterator[Tensor]:
         """For each tensor, 1 at its entries and 0 at the others."""
