@@ -137,9 +137,9 @@ class Probes:
         if walk.epochs < self.slow and not walk.single.may_jump:
             return None
         losses = from_scratch(walk.alpha)
-        gap, closed = losses[-1] - walk.loss, losses[len(losses) // 2] - losses[-1]
+        gap, closed = losses[-1] - walk.loss, losses[len(losses) * 4 // 5] - losses[-1]
         # A solve that is still closing in is merely slow.
-        if gap <= self.rise * error or closed > self.rise * gap:
+        if gap <= 2 * self.gain * error or closed > self.rise * gap:
             return None
         moves = (sign * self.clearance * direction for direction in walk.directions() for sign in (1, -1))
         points = (walk.loop.parameters.feasible(walk.alpha * move.exp()) for move in moves)
