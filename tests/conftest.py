@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,8 @@ import torch
 
 # The test images are too small to gain from threads; processes share the cores better.
 torch.set_num_threads(1)
+# A shell starts a background job with Ctrl-C ignored, and tests raise it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

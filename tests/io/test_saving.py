@@ -11,6 +11,7 @@ from torch.nn.utils import parametrize
 import torchbilevel as tb
 from torchbilevel._io.saving import STORABLE
 from torchbilevel._operators.base import Operator
+from torchbilevel._training.restoration.components import PerChannel
 
 
 def _tied():
@@ -43,6 +44,7 @@ MODELS = {
         tb.TGV(spacing=(2, 1)), tb.Radon(torch.arange(12) * 15, 12, 5.5), tb.Poisson(0.5), nonnegative=True
     ),
     "filters": lambda: tb.VariationalModel(tb.FilterBank(4, 3, channels=3, convex=False)),
+    "pretrained": lambda: tb.VariationalModel(PerChannel([tb.pretrained(0.1, 1), tb.TV(), tb.Tikhonov()])),
 }
 
 

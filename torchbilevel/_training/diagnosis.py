@@ -1,6 +1,6 @@
 """Signs, in a finished fit, that the data defeats the model. Each names the cause and the cure."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from torchbilevel._training.setup import Setup
 
 # Pairs differ in brightness if a gain and an offset remove this share of the error, and change the images by 5 %.
 _EXPLAINED, _VISIBLE = 0.5, 0.05**2
+# Fitting two numbers to pure noise removes two pixels' worth of error on average, and this much almost never.
+_CHANCE = 20
 # The share of a kernel's mass on its border from which a wider blur is looked for; and that which needs no proof.
 _SUSPECT, _PRESSED = 0.02, 0.25
 
@@ -25,23 +27,44 @@ def findings(setup: Setup, outer: OuterState) -> list[str]:
     return causes or list(_zero_weights(setup, outer))
 
 
-def _unlike_brightness(setup: Setup) -> Iterator[str]:
+def _matching(setup: Setup, pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[float, float, float] | None:
+    """The gain and offset from the first images to the second, and the share of the error that they remove.
+
+    ``None`` if they make no visible difference.
+    """
     moments = setup.step.no_sums().new_zeros(3, 3)
-    for group in setup.pool.groups:
-        restored, clean = setup.pose(group.batch).output(group.warm.inner.u), group.batch.target
-        if clean is not None and isinstance(setup.objective, CleanPairs):
-            columns = torch.ones_like(clean), restored, clean
-            moments += torch.stack([wide(dot(a, b)).sum() for a in columns for b in columns]).view(3, 3)
+    for image, clean in pairs:
+        columns = torch.ones_like(clean), image, clean
+        moments += torch.stack([wide(dot(a, b)).sum() for a in columns for b in columns]).view(3, 3)
     moments = setup.processes.sum(moments).cpu()
     means = moments[0] / moments[0, 0]
-    (restored_spread, both), (_, clean_spread) = (moments - torch.outer(moments[0], means))[1:, 1:].tolist()
-    if not (moments.isfinite().all() and min(restored_spread, both) > 0):
-        return
+    (spread, both), (_, clean_spread) = (moments - torch.outer(moments[0], means))[1:, 1:].tolist()
+    if not (moments.isfinite().all() and min(spread, both) > 0):
+        return None
     # Noise pulls one regression's slope down and the other's up, so only a gain outside of both is a finding.
-    gain = min(max(1, both / restored_spread), clean_spread / both)
+    gain = min(max(1, both / spread), clean_spread / both)
     offset = float(means[2] - gain * means[1])
     before, after = (x @ moments @ x for x in moments.new_tensor([[0, 1, -1], [offset, gain, -1]]))
-    if before - after > max(_EXPLAINED * before, _VISIBLE * moments[2, 2]):
+    least = max(_VISIBLE * moments[2, 2], _CHANCE * after / moments[0, 0])
+    return (gain, offset, float(1 - after / before)) if before - after > least else None
+
+
+def _unlike_brightness(setup: Setup) -> Iterator[str]:
+    def pairs(measured: bool) -> Iterator[tuple[Tensor, Tensor]]:
+        for group in setup.pool.groups:
+            z, clean, _ = group.batch
+            if clean is not None:
+                comparable = measured and (z.shape, z.dtype) == (clean.shape, clean.dtype)
+                yield (
+                    z.nan_to_num() if comparable else setup.pose(group.batch).output(group.warm.inner.u),
+                    clean,
+                )
+
+    if not isinstance(setup.objective, CleanPairs) or (found := _matching(setup, pairs(False))) is None:
+        return
+    gain, offset, explained = found
+    # A regulariser may darken the image by itself, so the measurement must show a difference too.
+    if explained > _EXPLAINED and _matching(setup, pairs(True)):
         yield (
             f"measured and clean differ in brightness: clean is about {gain:.3g} times the restored image "
             f"{offset:+.2g}. No regulariser makes up for that, so the learned parameters mean little. Match the two "
