@@ -37,6 +37,8 @@ _PATCH = 48
 _PAIRS_FOR_KERNEL_SIZE = 3
 # New filters start out suited to noise of 0.1, and learn well within a factor of two of it. Other data is rescaled.
 _FILTERS_NOISE, _FILTERS_REACH = 0.1, 2.5
+# Behind a blur, potentials narrower than this share of the image's standard deviation have many poor local minima.
+_BLURRED_WIDTH = 0.4
 # The pretrained regulariser is set for a noise level, which must not be zero: this is that of rounding to 8 bits.
 _LEAST_NOISE = 1e-3
 
@@ -173,10 +175,13 @@ class Job:
             )
         if options.regularizer == "pretrained":
             noise = max(self._noise(examples), _LEAST_NOISE) * self.white
-            prior = pretrained(noise, 3 if self.pairs.channels == 3 else 1)
-            return VariationalModel(
-                prior, Blur(self._kernel(examples[0])) if options.task == "deblur" else None
-            )
+            channels = 3 if self.pairs.channels == 3 else 1
+            if options.task == "denoise":
+                return VariationalModel(pretrained(noise, channels))
+            width = max(noise, _BLURRED_WIDTH * float(examples[0].clean.std()) * self.white)
+            prior = pretrained(width, channels)
+            prior.weight.data.fill_(2 * (noise / width) ** 2)
+            return VariationalModel(prior, Blur(self._kernel(examples[0])))
         # The models' defaults are for images in [0, 1].
         shared: dict[str, Any] = {"smoothing": 1e-4 * self.white, "isotropic": options.regularizer != "tv"}
         shared["spacing"] = self.spacing

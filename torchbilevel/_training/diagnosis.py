@@ -53,12 +53,13 @@ def _unlike_brightness(setup: Setup) -> Iterator[str]:
     def pairs(measured: bool) -> Iterator[tuple[Tensor, Tensor]]:
         for group in setup.pool.groups:
             z, clean, _ = group.batch
-            if clean is not None:
-                comparable = measured and (z.shape, z.dtype) == (clean.shape, clean.dtype)
-                yield (
-                    z.nan_to_num() if comparable else setup.pose(group.batch).output(group.warm.inner.u),
-                    clean,
-                )
+            if clean is None:
+                continue
+            if measured and (z.shape, z.dtype) == (clean.shape, clean.dtype):
+                # This way round, a gain cannot remove noise.
+                yield clean, z.nan_to_num()
+            else:
+                yield setup.pose(group.batch).output(group.warm.inner.u), clean
 
     if not isinstance(setup.objective, CleanPairs) or (found := _matching(setup, pairs(False))) is None:
         return
