@@ -53,6 +53,15 @@ def test_at_weight_zero_the_regulariser_still_fills_a_hole(regularizer):
     torch.testing.assert_close(zero, small, rtol=0, atol=3e-3)
 
 
+def test_a_vanishing_weight_gives_way_to_one_whose_image_can_be_found_again():
+    b = tb.data.Samples("test", grey=True)[0][None, :, 100:124, 200:224]
+    z = tb.Downsample(2)(b) + 0.003 * torch.randn(1, 1, 12, 12)
+    model, *grid = (tb.VariationalModel(tb.TV(w, 1e-2), tb.Downsample(2)) for w in (0.01, 3e-4, 2e-3))
+    assert tb.fit(model, (z, b)).converged
+    errors = [(x(z, tolerance=1e-4) - b).square().sum().item() for x in (model, *grid)]
+    assert errors[0] < 1.02 * min(errors[1:])
+
+
 def test_a_weight_on_the_edge_of_keeping_outliers_is_left():
     # Anisotropic TV removes a square of four outliers from a weight of one half on.
     b = photo(24).float()

@@ -22,8 +22,12 @@ _EXPLOSION = 1e4
 _STEADY = 0.1
 # A fit goes back once this share of its squared error is above the best (1.8 dB).
 _MUCH_WORSE = 1 / 3
+# Parameters count as better from this share on, so that a return goes to the near end of a plateau.
+_BETTER = 0.01
 # What is left of the gain after each return to good parameters.
 _CAUTION = 0.3
+# How far a second return goes towards the start, or towards the best optimum so far.
+_RETREAT = 0.9
 # Each mark lies this much further into the run than the last.
 _MARK_RATIO = 1.2
 
@@ -86,14 +90,19 @@ class Monitor:
         # The loss of a stream changes with its patches, so only an explosion says anything there.
         by_loss = may_return and loop.pool.complete and not self.search.holds()
         exploded = not finite or float(sums.misfit) > _EXPLOSION * (memory.least_misfit + float(sums.signal))
-        if not exploded and not (by_loss and self._rise(memory.safe_loss) > _MUCH_WORSE):
+        # Straight after a return there is no loss to compare with, but the least misfit still stands.
+        lost = float(sums.misfit) > 2 * (memory.least_misfit + float(sums.signal))
+        if not exploded and not (by_loss and (lost or self._rise(memory.safe_loss) > _MUCH_WORSE)):
             self._remember(float(sums.misfit), by_loss)
             return True
         if not may_return:
             loop.outer = self.scheme.outer.start(memory.safe)
             raise DivergenceError(f"{self.scheme.advice}. The model holds its last finite parameters")
+        # Parameters that fail again at once are not safe after all.
+        fails_again = self.search.restarts > 0 and memory.safe_loss == math.inf
         self.search.restarts += 1
-        self._start_from(memory.safe, cold=True)
+        self._start_from(memory.safe.lerp(self.search.optimum, _RETREAT * fails_again), cold=True)
+        self.memory.least_misfit = memory.least_misfit
         return False
 
     def _remember(self, misfit: float, by_loss: bool) -> None:
@@ -102,7 +111,11 @@ class Monitor:
             float(self.loop.loss) + (not steady) * self._error(),
             min(memory.least_misfit, misfit),
         )
-        if loss < memory.safe_loss if by_loss else misfit <= 2 * memory.least_misfit:
+        if (
+            loss < memory.safe_loss - _BETTER * self._error()
+            if by_loss
+            else misfit <= 2 * memory.least_misfit
+        ):
             # The newest α has not been tried yet; the one from the last check has.
             memory.safe, memory.safe_loss = torch.cat([x.anchor for x in self.loop.outer.blocks]), loss
 

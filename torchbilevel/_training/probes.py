@@ -33,6 +33,7 @@ class Walk:
     def __init__(self, loop: Loop, count: Callable[[], bool]) -> None:
         self.loop, self.count, self.single, self.groups = loop, count, loop.scheme.step, loop.pool.groups
         self.alpha, self.loss = loop.outer.alpha, float(loop.loss)
+        self.scale = torch.cat([block.scale for block in loop.outer.blocks])
         self.epochs = (loop.step - loop.began) // loop.pool.rounds
         choice = loop.accelerator.choice and None
         self.advance = Accelerator(self.single.inner_only, self.single.inner_cost, choice, most_seconds=0)
@@ -46,6 +47,10 @@ class Walk:
 
     def restart(self, states: list[State]) -> None:
         self.age, self.states = 0, list(states)
+
+    def start_afresh(self, alpha: Tensor) -> None:
+        self.loop.parameters.write(alpha)
+        self.restart([self.single.start(group.batch).inner for group in self.groups])
 
     def step(self, alpha: Tensor) -> float:
         """The loss after one more step, at ``alpha``."""
@@ -85,11 +90,14 @@ class Probes:
     slow: int = 100
     #: Far enough from a cliff for a solve to end on the right side of it.
     clearance: float = 0.035
+    #: What counts as zero, and the values that are tried in its place, as shares of the parameters' scale.
+    negligible: float = 0.01
+    small: tuple[float, ...] = tuple(3.0**-k for k in range(-3, 6))
 
     def lead(self, walk: Walk, error: float) -> Tensor | None:
         """The best point found, if it beats the loop's."""
         alpha, stride = walk.alpha, min(max(self.stride / walk.epochs, self.strides[0]), self.strides[1])
-        tiny = torch.cat([block.scale for block in walk.loop.outer.blocks]) * math.exp(-self.reach / 3)
+        tiny = walk.scale * math.exp(-self.reach / 3)
         lead, least = None, walk.loss - self.gain * error
         for direction in walk.directions():
             at_zero = not (alpha * direction).any()
@@ -119,6 +127,32 @@ class Probes:
             best = (loss, point, list(walk.states)) if loss < best[0] else best
         return best
 
+    def off_zero(self, walk: Walk, error: float) -> Tensor | None:
+        """The best of a few small values, if every parameter is next to zero and a solve from scratch does worse there.
+
+        Behind an operator, the least weight decides what was not measured. At zero nothing does: the warm iterate
+        keeps what earlier weights gave it, and ``model(measured)`` cannot find that again.
+        """
+
+        def at_rest(point: Tensor) -> float:
+            walk.start_afresh(point)
+            before, loss = math.inf, walk.step(point)
+            while abs(loss - before) > self.gain / 10 * error and walk.age < self.slow:
+                before, (*_, loss) = loss, [walk.step(point) for _ in range(RETUNE_EVERY)]
+            return loss
+
+        if (walk.alpha.abs() > self.negligible * walk.scale).any():
+            return None
+        best, at_zero, least = None, max(at_rest(walk.alpha), walk.loss), math.inf
+        if walk.alpha.any() and at_zero <= walk.loss + self.gain * error:
+            return None
+        for share in self.small:
+            loss = at_rest(point := walk.loop.parameters.feasible(share * walk.scale))
+            if loss > least + self.gain * error:
+                break
+            best, least = (point, loss) if loss < least else (best, least)
+        return best if least < at_zero - self.gain * error else None
+
     def off_cliff(self, walk: Walk, error: float) -> Tensor | None:
         """A point nearby, if a solve from scratch does better there than at the loop's.
 
@@ -127,8 +161,7 @@ class Probes:
         """
 
         def from_scratch(point: Tensor) -> list[float]:
-            walk.loop.parameters.write(point)
-            walk.restart([walk.single.start(group.batch).inner for group in walk.groups])
+            walk.start_afresh(point)
             losses = [walk.step(point)]
             while losses[-1] > walk.loss + self.gain * error and walk.age < self.slow:
                 losses.append(walk.step(point))
@@ -185,7 +218,9 @@ class Search:
             self.stage += 1
             return self.lead if self.stage == Stage.HOLDS_LEAD else self.optimum
         lead = probes.lead(walk, error)
-        point = probes.off_cliff(walk, error) if lead is None else lead
+        point = lead
+        for look in (probes.off_zero, probes.off_cliff):
+            point = look(walk, error) if point is None else point
         if point is not None:
             self.optimum, self.optimum_loss, self.lead = walk.alpha, walk.loss, point
             self.stage = Stage.HOLDS_OPTIMUM if lead is None else Stage.FOLLOWS_LEAD
