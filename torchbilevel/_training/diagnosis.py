@@ -101,9 +101,9 @@ def _cramped_kernels(setup: Setup) -> Iterator[str]:
 
 
 def _zero_weights(setup: Setup, outer: OuterState) -> Iterator[str]:
-    parameters, scale = setup.step.parameters, torch.cat([block.scale for block in outer.blocks])
+    parameters = setup.step.parameters
     # A weight that halves at every step never quite gets there.
-    vanished = parameters.read() <= torch.minimum(1e-4 * setup.first_alpha, 1e-2 * scale)
+    vanished = parameters.read() <= torch.minimum(1e-4 * setup.first_alpha, 1e-2 * outer.scale)
     found = [
         (x, zero)
         for x, zero in parameters.pieces(vanished)

@@ -32,8 +32,7 @@ class Walk:
 
     def __init__(self, loop: Loop, count: Callable[[], bool]) -> None:
         self.loop, self.count, self.single, self.groups = loop, count, loop.scheme.step, loop.pool.groups
-        self.alpha, self.loss = loop.outer.alpha, float(loop.loss)
-        self.scale = torch.cat([block.scale for block in loop.outer.blocks])
+        self.alpha, self.scale, self.loss = loop.outer.alpha, loop.outer.scale, float(loop.loss)
         self.epochs = (loop.step - loop.began) // loop.pool.rounds
         choice = loop.accelerator.choice and None
         self.advance = Accelerator(self.single.inner_only, self.single.inner_cost, choice, most_seconds=0)

@@ -34,6 +34,11 @@ class OuterState(NamedTuple):
     clock: Tensor
     blocks: tuple[Block, ...]
 
+    @property
+    def scale(self) -> Tensor:
+        """What a change of each entry of α is measured against."""
+        return torch.cat([block.scale for block in self.blocks])
+
 
 @dataclass(frozen=True)
 class GainControl:
