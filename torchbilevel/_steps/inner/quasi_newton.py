@@ -1,6 +1,7 @@
-"""L-BFGS for each image of a batch, where the parameters stand still and the curvature has a known bound."""
+"""L-BFGS for each image of a batch, where the parameters stand still."""
 
 from collections import deque
+from collections.abc import Callable
 from itertools import count
 
 import torch
@@ -26,12 +27,21 @@ class QuasiNewton:
     """Limited-memory BFGS with no energies, whose differences float32 would lose.
 
     The slopes at a step's two ends tell whether it went too far; then it is taken back, and the next is shorter.
+    The first step is the gradient times ``length``. That factor never falls below ``shortest``, and ``stiffness`` is
+    the curvature with which steps are damped. Each is a number, or one for each image.
     """
 
-    def __init__(self, problem: Problem, start: State, curvature: Tensor) -> None:
-        self.problem, self.u, self.stiffness = problem, start.u, start.tuning[0]
-        self.shortest = 1 / per_image(curvature, start.u)
-        self.scale, self.trust = (self.shortest / self.stiffness).sqrt(), torch.ones_like(self.stiffness)
+    def __init__(
+        self,
+        gradient_at: Callable[[Tensor], Tensor],
+        u: Tensor,
+        length: Tensor | float,
+        shortest: Tensor | float = 0.0,
+        stiffness: Tensor | float = 0.0,
+    ) -> None:
+        self.gradient_at, self.u = gradient_at, u
+        self.trust = per_image(u.real.new_ones(len(u)), u)
+        self.scale, self.shortest, self.stiffness = (x * self.trust for x in (length, shortest, stiffness))
         self.damping = self.stiffness
         self.secants: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
         self.lengths: deque[Tensor] = deque(maxlen=_CREEP)
@@ -39,7 +49,7 @@ class QuasiNewton:
         self.first_residual = self.residual
 
     def evaluate(self) -> None:
-        self.gradient = self.problem.gradient(self.u)
+        self.gradient = self.gradient_at(self.u)
         self.residual = norm(self.gradient)
 
     def _descent(self) -> Tensor:
@@ -89,7 +99,8 @@ def minimise(
     It gives up once the residual has stopped falling.
     """
     with parameters_at_rest():
-        iteration = QuasiNewton(problem, start, curvature)
+        shortest, stiffness = 1 / per_image(curvature, start.u), start.tuning[0]
+        iteration = QuasiNewton(problem.gradient, start.u, (shortest / stiffness).sqrt(), shortest, stiffness)
         least, improved = iteration.residual, 0
         for steps in count():
             residual = iteration.residual

@@ -12,7 +12,7 @@ since on the root it would not be convex, and would gather the light into single
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,13 +23,12 @@ from torchbilevel._accelerate.heap import room_for_steps
 from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
 from torchbilevel._core.fourier import crop
 from torchbilevel._core.images import spatial_size, with_axes
-from torchbilevel._core.reductions import added, image_dims, norm, per_image
+from torchbilevel._core.reductions import added, image_dims, norm
 from torchbilevel._functionals.potentials import HalfSquare
 from torchbilevel._functionals.split import Term
 from torchbilevel._models.variational import VariationalModel
 from torchbilevel._operators.blur import Blur, blur_to, fast_size
 from torchbilevel._steps.inner.quasi_newton import QuasiNewton
-from torchbilevel._steps.state import State
 from torchbilevel._training.restoration.camera import darkest
 
 # The scene beyond the frame is solved for too. Past this width, opposite sides share it: a widefield PSF is as large
@@ -37,8 +36,8 @@ from torchbilevel._training.restoration.camera import darkest
 _OWN_MARGIN = 12
 # A pixel beyond the frame is scaled as if at least this share of its light were measured.
 _LEAST_SEEN = 0.1
-# The data term's curvature in the root is about 4. The energy is not convex there, so the steps are hardly damped.
-_CURVATURE, _DAMPING = 5.0, 1e-4
+# The data term's curvature in the root is about 4.
+_CURVATURE = 5.0
 # The root would be slow to leave a zero, so the first image has this share of the mean light everywhere.
 _FIRST_GLOW = 0.1
 # A solve ends when a round of steps changes the image by this share of all that was changed, or by rounding.
@@ -125,19 +124,13 @@ class Light:
 
     def solve(self, root: Tensor) -> Tensor:
         """The root at the minimum, from ``root`` on."""
-        ones = per_image(root.new_ones(len(root)), root)
         stiffness = sum(map(_stiffness, self._terms))
         # A stiff regulariser acts beyond the frame as it does within.
         self._scale = (self._seen + min(_LEAST_SEEN + stiffness / _CURVATURE**2, 1)).rsqrt()
-        # This loose bound makes the first step one of gradient descent, and leaves the later ones free.
-        curvature = (_CURVATURE + stiffness) ** 2 / _DAMPING
         self._smoothing.expect(root, _TYPICAL_STEPS, at_most=_ROUND * _MOST_ROUNDS)
         first, image = (crop(x, self.margin).square() for x in (self.first_root, root))
         with room_for_steps(root):
-            problem: Any = self
-            iteration = QuasiNewton(
-                problem, State(root / self._scale, (), (_DAMPING * ones,)), curvature * ones
-            )
+            iteration = QuasiNewton(self.gradient, root / self._scale, 1 / (_CURVATURE + stiffness))
             for done in range(_MOST_ROUNDS):
                 for _ in range(_ROUND):
                     iteration.step()
