@@ -27,7 +27,7 @@ def cost_by_scipy(scale, image):
     taps = scale.taps.detach().numpy()[:, 0]
     taps = taps - taps.mean((1, 2), keepdims=True)
     taps = np.concatenate([taps, taps.transpose(0, 2, 1)])
-    taps *= np.sqrt(2 * (parts**2).sum((0, 2)) / (taps**2).sum((1, 2)))[:, None, None]
+    taps *= np.sqrt((parts**2).reshape(4, len(taps), -1).sum((0, 2)) / (taps**2).sum((1, 2)))[:, None, None]
     # An even filter's centre lies half a pixel before SciPy's, so the odd outputs are centred on the blocks.
     tall, wide = image.shape[1:]
     padded = np.pad(image, ((0, 0), (12, 12), (12, 12)), "symmetric")
@@ -39,7 +39,7 @@ def cost_by_scipy(scale, image):
     cost, bend, height = 0, bend[..., None], height[..., None]
     for bank in (taps, taps[..., ::-1]):
         heard = np.einsum("nec,ncyx->neyx", mixing, squares(bank) + squares(bank[:, ::-1, ::-1]))
-        cost += (height * (np.arctan(bend * np.sqrt(1 + heard)) - np.arctan(bend)) / bend).sum((0, 1))
+        cost += (height * (np.arctan(np.sqrt(bend**2 + heard)) - np.arctan(bend))).sum((0, 1))
     cost[-1] /= 1 + tall % 2
     cost[:, -1] /= 1 + wide % 2
     return cost.sum()

@@ -1,4 +1,8 @@
-"""The square patches around every 2×2 block of an image, split by symmetry; and the image at half its size."""
+"""Filters on every 2×2 block of an image, split by left-right symmetry; and the image at half its size.
+
+Rows come first in these layouts. The rows that a filter sees then lie together in memory, so it meets them in one
+matrix product with no copy of the patches.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,75 +12,101 @@ from torch import Tensor
 from torch.nn import functional
 
 
-def _folded(taps: Sequence[Tensor], even: Tensor, odd: Tensor) -> None:
-    """Write the sum and the difference of each tap and its mirror image."""
-    for k, (plus, minus) in enumerate(zip(even, odd, strict=True)):
-        torch.add(taps[k], taps[-1 - k], out=plus)
-        torch.sub(taps[k], taps[-1 - k], out=minus)
+def _taps(phases: Tensor, size: int) -> list[Tensor]:
+    """What each tap of a filter's row sees, given the even and the odd columns apart."""
+    return [
+        x for pair in zip(*(x.unfold(-1, size // 2, 1).unbind(-1) for x in phases), strict=True) for x in pair
+    ]
 
 
-def _unfolded(taps: Sequence[Tensor], even: Tensor, odd: Tensor) -> None:
-    """The adjoint of :func:`_folded`, added to ``taps``."""
-    for k, (plus, minus) in enumerate(zip(even + odd, even - odd, strict=True)):
-        taps[k].add_(plus)
-        taps[-1 - k].add_(minus)
-
-
-def _taps(phases: Sequence[Tensor], size: int, dim: int) -> list[Tensor]:
-    """What each tap sees along ``dim``, given the even and the odd pixels apart."""
-    length = phases[0].shape[dim] - size // 2 + 1
-    return [phases[k % 2].narrow(dim, k // 2, length) for k in range(size)]
-
-
-class _Patches(torch.autograd.Function):
+class _Folded(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, padded: Tensor, size: int) -> tuple[Tensor, ...]:
-        # With even and odd rows and columns apart, every pass runs over whole planes.
-        phases = padded.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(5, 3, 1, 0, 2, 4).contiguous()
-        taps = _taps(phases.unbind(), size, -1)
-        strips = padded.new_empty(2, size // 2, *taps[0].shape)
-        _folded(taps, *strips)
-        parts = []
-        for strip in strips:
-            taps = _taps(strip.unbind(1), size, -2)
-            parts += [padded.new_empty(size // 2, *taps[0].shape) for _ in range(2)]
-            _folded(taps, *parts[-2:])
-        return tuple(parts)
+    def forward(ctx: Any, padded: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        taps = _taps(padded.unflatten(3, (-1, 2)).permute(4, 2, 1, 0, 3).contiguous(), size)
+        even, odd = (padded.new_empty(len(taps[0]), size // 2, *taps[0].shape[1:]) for _ in range(2))
+        for k, (plus, minus) in enumerate(zip(even.unbind(1), odd.unbind(1), strict=True)):
+            torch.add(taps[k], taps[-1 - k], out=plus)
+            torch.sub(taps[k], taps[-1 - k], out=minus)
+        return even, odd
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return _Overlap.apply(*gradients), None
+    def backward(ctx: Any, even: Tensor, odd: Tensor) -> tuple[Tensor, None]:
+        return _Unfolded.apply(even, odd), None
 
 
-class _Overlap(torch.autograd.Function):
+class _Unfolded(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *parts: Tensor) -> Tensor:
-        half, _, channels, images, rows, columns = parts[0].shape
-        ctx.size, planes = 2 * half, (2, channels, images, rows + half - 1)
-        strips = parts[0].new_zeros(2, half, *planes, columns)
-        for strip, pair in zip(strips, (parts[:2], parts[2:]), strict=True):
-            _unfolded(_taps(strip.unbind(1), ctx.size, -2), *pair)
-        phases = strips.new_zeros(2, *planes, columns + half - 1)
-        _unfolded(_taps(phases.unbind(), ctx.size, -1), *strips)
-        return torch.stack(phases.permute(0, 3, 2, 4, 1, 5).unbind(), -1).flatten(4).flatten(2, 3)
+    def forward(ctx: Any, even: Tensor, odd: Tensor) -> Tensor:
+        rows, half, channels, images, columns = even.shape
+        ctx.size, phases = 2 * half, even.new_zeros(2, rows, channels, images, columns + half - 1)
+        taps = _taps(phases, ctx.size)
+        for k, (plus, minus) in enumerate(zip((even + odd).unbind(1), (even - odd).unbind(1), strict=True)):
+            taps[k].add_(plus)
+            taps[-1 - k].add_(minus)
+        return torch.stack(phases.transpose(1, 3).unbind(), -1).flatten(3)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, ...]:
-        return _Patches.apply(gradient, ctx.size)
+        return (*_Folded.apply(gradient, ctx.size),)
 
 
-def patches(padded: Tensor, size: int) -> tuple[Tensor, ...]:
-    """Every second patch along both axes, folded onto its upper left quarter. All sides are even.
+def _windows(strips: Tensor, size: int) -> Tensor:
+    return strips.flatten(2).flatten(0, 1).unfold(0, size * size // 2, size).mT
 
-    The four parts are ``(size/2, size/2, C, B, rows, columns)``. The first two are even from left to right, and the
-    first and third are even from top to bottom. A filter and its three reflections need only one product with each.
+
+class _Slid(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, strips: Tensor, filters: Tensor) -> Tensor:
+        ctx.save_for_backward(strips, filters)
+        windows = _windows(strips, filters.shape[1])
+        found = strips.new_empty(len(windows), len(filters), *strips.shape[2:])
+        torch.bmm(filters.flatten(1).expand(len(windows), -1, -1), windows, out=found.flatten(2))
+        return found
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        strips, filters = ctx.saved_tensors
+        return (
+            _SlidBack.apply(gradient, filters) if ctx.needs_input_grad[0] else None,
+            _in_filters(strips, gradient, filters) if ctx.needs_input_grad[1] else None,
+        )
+
+
+class _SlidBack(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, responses: Tensor, filters: Tensor) -> Tensor:
+        ctx.save_for_backward(responses, filters)
+        rows, size = len(responses), filters.shape[1]
+        strips = responses.new_zeros(2 * rows + size - 2, size // 2, *responses.shape[2:])
+        pairs, responses = strips.view(len(strips) // 2, size, -1), responses.flatten(2)
+        for k, part in enumerate(filters.reshape(len(filters), -1, size).permute(1, 2, 0).contiguous()):
+            pairs[k : k + rows].baddbmm_(part.expand(rows, -1, -1), responses)
+        return strips
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        responses, filters = ctx.saved_tensors
+        return (
+            _Slid.apply(gradient, filters) if ctx.needs_input_grad[0] else None,
+            _in_filters(gradient, responses, filters) if ctx.needs_input_grad[1] else None,
+        )
+
+
+def _in_filters(strips: Tensor, responses: Tensor, filters: Tensor) -> Tensor:
+    return (responses.flatten(2) @ _windows(strips, filters.shape[1]).mT).sum(0).view(filters.shape)
+
+
+def respond(padded: Tensor, filters: Tensor) -> list[Tensor]:
+    """The responses ``(rows, n, C, B, columns)`` to filters that are even from left to right, and to odd ones.
+
+    ``filters`` is ``(2, n, size, size/2)``: the left halves of the even ones, and of the odd ones. All sides are even.
     """
-    return _Patches.apply(padded, size)
+    return list(map(_Slid.apply, _Folded.apply(padded, filters.shape[2]), filters))
 
 
-def overlap(parts: Sequence[Tensor]) -> Tensor:
-    """The adjoint of :func:`patches`."""
-    return _Overlap.apply(*parts)
+def spread(responses: Sequence[Tensor], filters: Tensor) -> Tensor:
+    """The adjoint of :func:`respond`."""
+    return _Unfolded.apply(*map(_SlidBack.apply, responses, filters))
 
 
 class _Halved(torch.autograd.Function):

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbilevel._core.reductions import added
 from torchbilevel._io.saving import storable
 from torchbilevel._models.experts.symmetry import largest_curvature, symmetric_parts, with_transposes
-from torchbilevel._operators.patches import overlap, patches
+from torchbilevel._operators.patches import respond, spread
 
 # Untrained filters are waves under a Gaussian window, which is so many pixels wide across and along their crests.
 _ACROSS, _ALONG = 1.3, 1.9
@@ -36,9 +37,9 @@ class Plan(NamedTuple):
 
 class Experts(NamedTuple):
     """A couple is a filter and its half turn. With ``q`` its squared responses in each channel, and
-    ``r = √(1 + mixing @ q)``, it costs ``height · (atan(bend · r) - atan(bend)) / bend``, summed over the channels.
+    ``r = √(bend² + mixing @ q)``, it costs ``height · (atan r - atan bend)``, summed over the channels.
 
-    ``filters`` is ``(4, n, size²/4)``, for n couples and their n mirror images. ``bend`` and ``height`` are
+    ``filters`` holds n couples and their n mirror images, as :func:`symmetric_parts`. ``bend`` and ``height`` are
     ``(n, C, 1)``. ``mixing`` is ``(n, C, C)``, and 1 if there is one channel.
     """
 
@@ -48,14 +49,14 @@ class Experts(NamedTuple):
     mixing: Tensor
 
 
-def _couples(band: Tensor, filters: Tensor) -> tuple[list[tuple[Tensor, Tensor]], torch.Size]:
-    """The even and odd responses ``(n, C, blocks)`` of the couples and their mirror images; and the patches' shape."""
-    parts = patches(band, 2 * math.isqrt(filters.shape[-1]))
-    a, b, c, d = (
-        (f @ x.flatten(2).flatten(0, 1)).unflatten(1, (band.shape[1], -1))
-        for f, x in zip(filters, parts, strict=True)
-    )
-    return [(a + d, b + c), (a - d, b - c)], parts[0].shape
+def _sum_and_difference(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """In their own memory: writing to memory that is not in the cache takes four times as long."""
+    return y.add_(x), x.lerp_(y, -1)
+
+
+def _couples(band: Tensor, filters: Tensor) -> list[Tensor]:
+    """The even and odd responses ``(rows, 2, n, C, B·columns)`` of the couples, and of their mirror images."""
+    return [x.flatten(3).unflatten(1, (2, -1)) for x in _sum_and_difference(*respond(band, filters))]
 
 
 def band_energy(
@@ -63,13 +64,12 @@ def band_energy(
 ) -> Tensor:
     """What the :class:`Experts` cost at each block of ``band``."""
 
-    def cost(even: Tensor, odd: Tensor) -> Tensor:
-        heard = mixing @ torch.addcmul(even * even, odd, odd)
-        r = (heard + 1).sqrt()
-        return (height / bend * (bend * heard / ((r + 1) * (1 + bend**2 * r))).atan()).sum((0, 1))
+    def cost(couple: Tensor) -> Tensor:
+        heard = mixing @ couple.square().sum(1)
+        r = (heard + bend**2).sqrt()
+        return (height * (heard / ((r + bend) * (1 + bend * r))).atan()).sum((1, 2))
 
-    couples, shape = _couples(band, filters)
-    total = (cost(*couples[0]) + cost(*couples[1])).view(shape[3:])
+    total = added(map(cost, _couples(band, filters))).unflatten(1, (len(band), -1)).transpose(0, 1)
     return total if inside is None else total * inside
 
 
@@ -77,22 +77,26 @@ def band_gradient(
     band: Tensor, filters: Tensor, bend: Tensor, height: Tensor, mixing: Tensor, inside: Tensor | None = None
 ) -> Tensor:
     """The gradient of :func:`band_energy`. The height goes into the filters, which spares a pass."""
-    one, bend, first = torch.ones_like(bend), bend**2, height[:, :1]
+    floor, first = bend**2, height[:, :1]
 
-    def slopes(even: Tensor, odd: Tensor) -> tuple[Tensor, Tensor]:
+    def slopes(couple: Tensor) -> Tensor:
+        even, odd = couple.unbind(1)
         if band.shape[1] == 1:
-            square = torch.addcmul(one, even, even).addcmul_(odd, odd)
-            gain = square.rsqrt() / (square * bend).add_(1)
+            square = torch.addcmul(floor, even, even).addcmul_(odd, odd)
         else:
-            square = (mixing @ (even * even).addcmul_(odd, odd)).add_(1)
-            gain = (mixing * height / first).mT @ (square.rsqrt() / (square * bend).add_(1))
-        return even * gain, odd * gain
+            square = (mixing @ (even * even).addcmul_(odd, odd)).add_(floor)
+        r = square.sqrt()
+        divisor = torch.addcmul(r, r, square) if r.requires_grad else r.addcmul_(r, square)
+        if band.shape[1] > 1:
+            divisor = ((mixing * height / first).mT @ divisor.reciprocal()).reciprocal()
+        if inside is not None:
+            divisor = divisor / inside.repeat(1, len(band))[:, None, None]
+        return couple / divisor[:, None] if r.requires_grad else couple.div_(divisor[:, None])
 
-    couples, shape = _couples(band, filters)
-    (even, odd), (mirrored_even, mirrored_odd) = (slopes(*couple) for couple in couples)
-    pulls = even + mirrored_even, odd + mirrored_odd, odd - mirrored_odd, even - mirrored_even
-    parts = [(f.T @ x.flatten(1)).view(shape) for f, x in zip(filters * first[:, 0], pulls, strict=True)]
-    return overlap(parts if inside is None else [x * inside for x in parts])
+    pulls = _sum_and_difference(*map(slopes, _couples(band, filters)))
+    return spread(
+        [x.flatten(1, 2).unflatten(3, (len(band), -1)) for x in pulls], filters * torch.cat([first, first])
+    )
 
 
 def waves(count: int, size: int, top_frequency: float) -> Tensor:
@@ -149,7 +153,8 @@ class Scale(nn.Module):
         steepest = largest_curvature(filters, (slope / width * mixing).sum(1).T)
         width = width * (steepest / self.curvature + 1e-6)
         # An expert whose reach is far below its width would never act again.
-        bend, unit = width / (_REACH * reach + width / 2), width[:, :1]
+        bend = width / (_REACH * reach + width / 2)
+        gain, unit = bend / width, (bend / width)[:, :1]
         # The squares of a filter's even and odd part add up to half of those of the filter and its half turn.
-        parts = symmetric_parts(filters * (math.sqrt(2) / unit))
-        return Experts(parts, bend, slope * width * (1 + bend**2), mixing * (unit / width) ** 2)
+        parts = symmetric_parts(filters * (math.sqrt(2) * unit))
+        return Experts(parts, bend, slope * (1 + bend**2) / gain, mixing * (gain / unit) ** 2)

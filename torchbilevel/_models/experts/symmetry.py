@@ -24,11 +24,12 @@ def with_transposes(taps: Tensor) -> Tensor:
 
 
 def symmetric_parts(filters: Tensor) -> Tensor:
-    """``(4, n, size²/4)``: the parts of each filter that meet those of :func:`patches`."""
-    across = filters + filters.flip(-1), filters - filters.flip(-1)
-    parts = torch.stack([y for x in across for y in (x + x.flip(-2), x - x.flip(-2))]) / 4
-    half = filters.shape[-1] // 2
-    return parts[..., :half, :half].flatten(2)
+    """``(2, 2n, size, size/2)``, for :func:`respond`. The first ``n`` are even under a half turn, and the rest odd.
+
+    The sum of the two parts is the filter's, and their difference its mirror image's.
+    """
+    turned = torch.cat([filters + filters.flip(-2, -1), filters - filters.flip(-2, -1)]) / 4
+    return torch.stack([turned + turned.flip(-1), turned - turned.flip(-1)])[..., : filters.shape[-1] // 2]
 
 
 def largest_curvature(filters: Tensor, weights: Tensor) -> Tensor:
