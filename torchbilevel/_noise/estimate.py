@@ -11,8 +11,8 @@ from torchbilevel._core.images import as_batch
 from torchbilevel._noise.correlation import Correlation
 from torchbilevel._noise.correlation_fit import (
     MEASURED,
+    STATIONARY,
     Floor,
-    at_typical_level,
     fit_correlation,
     floors,
     patch_spectra,
@@ -21,6 +21,7 @@ from torchbilevel._noise.model import Noise
 from torchbilevel._noise.patches import FREQUENCY, HIGH, MIDDLE, SIDE, Patches, band_mean, patches_of
 from torchbilevel._noise.variance import VarianceCurve
 from torchbilevel._noise.variance_fit import Extent, Readings, fit_variance, unclipped
+from torchbilevel._noise.witness import Witnessed, witnessed
 
 # Pixels are clipped if this share of them, and more than chance would put there, equal the least or greatest value.
 _PILED_SHARE = 2e-4
@@ -29,9 +30,7 @@ _PILED_COUNT = 4
 _LEAST_USABLE = 0.03
 # The standard deviation that stands for none, relative to the range of the image. Zero could not be stabilised.
 _NONE = 1e-5
-# An excess in the middle frequencies is the noise's own if it is this many times its growth and its standard error,
-# and the spectrum levels off: filtered noise has a steepness of 1.1 to 1.5, and even texture under white noise 1.8.
-_STATIONARY = 3.0
+# The spectrum of noise levels off: filtered noise has a steepness of 1.1 to 1.5, and even texture under white noise 1.8.
 _STEEPEST = 1.65
 # Even texture under strong white noise mimics a spectrum that falls by less than this: a correlation of about 0.15.
 _LEAST_FALL = math.log(1.55)
@@ -42,6 +41,8 @@ _CAMERA_EXCESS = 4.0
 # Photographs that count as clean have grain of up to two levels in 256.
 _GRAIN_LEVELS = 2.0
 _GRAIN = _GRAIN_LEVELS / 256
+# Long waves of this share of the range are faint. A camera can leave such noise, and no colour noise to bear it out.
+_FAINT = 1 / 16
 
 
 def estimate_noise(measured: Tensor) -> Noise:
@@ -73,8 +74,8 @@ def fit_noise(planes: Tensor, *, independent: bool = False) -> Noise:
         for c, usable in enumerate(patches.usable)
         if usable.double().mean() >= _LEAST_USABLE and _rough(patches, c)
     ]
-    none = (_NONE * (max(extent.high - extent.low for extent in extents) or 1.0)) ** 2
-    curves = [VarianceCurve((extent.low,), (none,)) for extent in extents]
+    span = max(extent.high - extent.low for extent in extents) or 1.0
+    curves = [VarianceCurve((extent.low,), ((_NONE * span) ** 2,)) for extent in extents]
     if not noisy:
         return Noise(tuple(curves), measurable=False)
     for c in noisy:
@@ -82,18 +83,16 @@ def fit_noise(planes: Tensor, *, independent: bool = False) -> Noise:
     found = floors(*_normalised(patches, curves, noisy))
     spatial = not independent and _correlated(found)
     correlation = fit_correlation(*_normalised(patches, curves, noisy), spatial=spatial)
+    only_texture = min(floor.excess for floor in found) > _TEXTURE_EXCESS
     if correlation and spatial:
         # The highest frequencies may hold little but rounding errors, so the level is measured again in all of them.
         for c, spectrum in zip(noisy, patch_spectra(correlation), strict=True):
             curves[c] = _fit_coloured(patches, c, extents[c], spectrum)
-        coefficients, judging = _normalised(patches, curves, noisy)
-        correlation = fit_correlation(coefficients, judging, spatial=True)
-        correlation = correlation and at_typical_level(correlation, coefficients)
+        curves, (correlation, _, only_texture) = _with_witness(patches, curves, noisy, span)
     if correlation:
         for c, power in zip(noisy, correlation.covariance().diagonal().tolist(), strict=True):
             curves[c] = curves[c].scaled(power if spatial else 1.0)
         correlation = _of_unit_variance(correlation, noisy, len(curves))
-    only_texture = not spatial and min(floor.excess for floor in found) > _TEXTURE_EXCESS
     white = all(abs(floor.excess) < 1 for floor in found)
     above_grain = any(
         _above_grain(curves[c], patches.means[c, patches.usable[c]], planes[:, c], extents[c], white)
@@ -157,6 +156,34 @@ def _normalised(patches: Patches, curves: list[VarianceCurve], channels: list[in
     return patches.coefficients[channels][:, kept] / std[..., None], patches.judging[kept]
 
 
+def _with_witness(
+    patches: Patches, curves: list[VarianceCurve], noisy: list[int], span: float
+) -> tuple[list[VarianceCurve], Witnessed]:
+    """Curves can follow a texture that is found at one brightness only. If so, a constant suits the witness better."""
+
+    def tried(curves: list[VarianceCurve]) -> tuple[list[VarianceCurve], Witnessed]:
+        coefficients, judging = _normalised(patches, curves, noisy)
+        correlation = fit_correlation(coefficients, judging, spatial=True)
+        assert correlation is not None
+        faint = (_FAINT * span) ** 2 / _mean_variance(patches, curves, noisy)
+        return curves, witnessed(correlation, coefficients, judging, faint)
+
+    best = tried(curves)
+    if not best[1].scatter:
+        return best
+    variance = _mean_variance(patches, curves, noisy)
+    constants = [
+        replace(curve, levels=curve.levels[:1], variances=(variance,), gain=0.0) if c in noisy else curve
+        for c, curve in enumerate(curves)
+    ]
+    other = tried(constants)
+    return other if 0 < other[1].scatter < best[1].scatter else best
+
+
+def _mean_variance(patches: Patches, curves: list[VarianceCurve], channels: list[int]) -> float:
+    return sum(float(curves[c](patches.means[c, patches.usable[c]]).mean()) for c in channels) / len(channels)
+
+
 def _correlated(found: list[Floor]) -> bool:
     """Whether neighbours are correlated. In doubt they are not: texture taken for noise would be smoothed away."""
     if len(found) > 1 and min(floor.excess for floor in found) > _CAMERA_EXCESS:
@@ -164,7 +191,7 @@ def _correlated(found: list[Floor]) -> bool:
     # Colour differences hold the least texture, so the weakest component is the best witness.
     floor = found[0]
     if (
-        abs(floor.excess) <= _STATIONARY * max(floor.growth, floor.error)
+        abs(floor.excess) <= STATIONARY * max(floor.growth, floor.error)
         or min(floor.excess, floor.rise) <= -1
     ):
         return False
@@ -187,8 +214,10 @@ def _of_unit_variance(correlation: Correlation, noisy: list[int], channels: int)
 
 def _above_grain(curve: VarianceCurve, means: Tensor, channel: Tensor, extent: Extent, white: bool) -> bool:
     """Faint noise counts only if it is white and spans several of the values that the image can hold."""
-    std = float(curve(means).mean().sqrt())
-    if std > _GRAIN * (extent.high - extent.low):
+    std, grain = float(curve(means).mean().sqrt()), _GRAIN * (extent.high - extent.low)
+    # A crop of a photograph may span only half of the range, and has the same grain.
+    if std > 2 * grain:
         return True
     values = channel[len(channel) // 2].unique()
-    return white and len(values) > 1 and std > _GRAIN_LEVELS * float(values.diff().median())
+    resolved = len(values) > 1 and std > _GRAIN_LEVELS * float(values.diff().median())
+    return resolved and (white or std > grain)

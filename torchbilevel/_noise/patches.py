@@ -24,6 +24,7 @@ FREQUENCY = (torch.arange(SIDE)[:, None] + torch.arange(SIDE)).flatten()
 # Images have the least energy in the highest frequencies, and texture shows first in the middle ones.
 HIGH = FREQUENCY >= 11
 MIDDLE = (FREQUENCY >= 3) & (FREQUENCY <= 6)
+LOW = (FREQUENCY == 2) | (FREQUENCY == 3)
 
 
 def cosine_basis() -> Tensor:
@@ -54,7 +55,8 @@ class Patches:
 
 def band_mean(energy: Tensor, band: Tensor) -> Tensor:
     """The mean of each patch's ``energy`` over the coefficients that ``band`` marks."""
-    return (energy * band).sum(-1) / band.sum(-1)
+    total = energy @ band.to(energy) if band.ndim == 1 else (energy * band).sum(-1)
+    return total / band.sum(-1)
 
 
 def patches_of(planes: Tensor) -> Patches:

@@ -8,11 +8,10 @@ from torch import Tensor, nn
 from torchbilevel._core.reductions import added
 from torchbilevel._io.saving import storable
 from torchbilevel._models.regularizers import Regularizer
+from torchbilevel._noise.correlation_fit import COLOUR_CORRELATION
 from torchbilevel._noise.model import Noise
 from torchbilevel._operators.mirrored import cosine_basis
 
-# In a photograph the colours' details correlate by 0.8 or more. Three stains of a specimen do so far less.
-_COLOUR_CORRELATION = 0.6
 # Noise is averaged over squares of this side before the details are compared.
 _DETAIL = 4
 # The side of the window whose mean stands in for the signal, or for the energy of its detail.
@@ -58,4 +57,4 @@ def _is_colour(batch: Tensor) -> bool:
     coarse = nn.functional.avg_pool2d(batch.transpose(0, 1).flatten(1, -3).double(), _DETAIL)
     details = torch.cat([coarse.diff(dim=axis).flatten(1) for axis in (-1, -2)], 1)
     # A correlation is undefined for a constant channel, and then compares as false.
-    return bool((details.corrcoef()[1] > _COLOUR_CORRELATION).all())
+    return bool((details.corrcoef()[1] > COLOUR_CORRELATION).all())
