@@ -37,6 +37,11 @@ class Correlation:
     mixing: tuple[tuple[float, ...], ...]
     cepstra: tuple[tuple[float, ...], ...]
 
+    @property
+    def mixes(self) -> bool:
+        """Whether any component is in more than one channel."""
+        return any(x for c, row in enumerate(self.mixing) for k, x in enumerate(row) if k != c)
+
     def spectra(self, rows: Tensor, columns: Tensor) -> Tensor:
         """``(components, rows, columns)``"""
         return (cosines(rows, columns) @ rows.new_tensor(self.cepstra).T).exp().movedim(-1, 0)

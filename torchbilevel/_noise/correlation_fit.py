@@ -81,7 +81,9 @@ def fit_correlation(coefficients: Tensor, judging: Tensor, *, spatial: bool) -> 
         energies = torch.einsum("ck,cnf->knf", axes, coefficients).square().clamp(min=least)
         # A camera removes colour noise here and there, so colour differences are measured where brightness is flat.
         flats = cycle([_flat_patches(energy, judging) for energy in (energies[-1:] if mixed else energies)])
-        cepstra = torch.stack([fitted_cepstrum(mean_energy(energy, judging, next(flats))) for energy in energies])
+        cepstra = torch.stack(
+            [fitted_cepstrum(mean_energy(energy, judging, next(flats))) for energy in energies]
+        )
     return Correlation(tuple(map(tuple, axes.tolist())), tuple(map(tuple, cepstra.tolist())))
 
 

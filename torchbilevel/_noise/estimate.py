@@ -21,7 +21,7 @@ from torchbilevel._noise.model import Noise
 from torchbilevel._noise.patches import FREQUENCY, HIGH, MIDDLE, SIDE, Patches, band_mean, patches_of
 from torchbilevel._noise.variance import VarianceCurve
 from torchbilevel._noise.variance_fit import Extent, Readings, fit_variance, unclipped
-from torchbilevel._noise.witness import Witnessed, witnessed
+from torchbilevel._noise.witness import fit_with_witness
 
 # Pixels are clipped if this share of them, and more than chance would put there, equal the least or greatest value.
 _PILED_SHARE = 2e-4
@@ -30,7 +30,7 @@ _PILED_COUNT = 4
 _LEAST_USABLE = 0.03
 # The standard deviation that stands for none, relative to the range of the image. Zero could not be stabilised.
 _NONE = 1e-5
-# The spectrum of noise levels off: filtered noise has a steepness of 1.1 to 1.5, and even texture under white noise 1.8.
+# Noise levels off in long waves: filtered noise has a steepness of 1.1 to 1.5, and even texture under white noise 1.8.
 _STEEPEST = 1.65
 # Even texture under strong white noise mimics a spectrum that falls by less than this: a correlation of about 0.15.
 _LEAST_FALL = math.log(1.55)
@@ -41,8 +41,6 @@ _CAMERA_EXCESS = 4.0
 # Photographs that count as clean have grain of up to two levels in 256.
 _GRAIN_LEVELS = 2.0
 _GRAIN = _GRAIN_LEVELS / 256
-# Long waves of this share of the range are faint. A camera can leave such noise, and no colour noise to bear it out.
-_FAINT = 1 / 16
 
 
 def estimate_noise(measured: Tensor) -> Noise:
@@ -80,18 +78,22 @@ def fit_noise(planes: Tensor, *, independent: bool = False) -> Noise:
         return Noise(tuple(curves), measurable=False)
     for c in noisy:
         curves[c] = _fit_white(patches, c, extents[c])
-    found = floors(*_normalised(patches, curves, noisy))
+    clear, own = _clear(patches, curves, noisy), [curves[c] for c in noisy]
+    coefficients = clear.normalised(own)
+    found = floors(coefficients, clear.judging)
     spatial = not independent and _correlated(found)
-    correlation = fit_correlation(*_normalised(patches, curves, noisy), spatial=spatial)
+    correlation = fit_correlation(coefficients, clear.judging, spatial=spatial)
     only_texture = min(floor.excess for floor in found) > _TEXTURE_EXCESS
     if correlation and spatial:
         # The highest frequencies may hold little but rounding errors, so the level is measured again in all of them.
         for c, spectrum in zip(noisy, patch_spectra(correlation), strict=True):
             curves[c] = _fit_coloured(patches, c, extents[c], spectrum)
-        curves, (correlation, _, only_texture) = _with_witness(patches, curves, noisy, span)
+        own, correlation, only_texture, _ = fit_with_witness(
+            _clear(patches, curves, noisy), [curves[c] for c in noisy], span
+        )
     if correlation:
-        for c, power in zip(noisy, correlation.covariance().diagonal().tolist(), strict=True):
-            curves[c] = curves[c].scaled(power if spatial else 1.0)
+        for c, curve, power in zip(noisy, own, correlation.covariance().diagonal().tolist(), strict=True):
+            curves[c] = curve.scaled(power if spatial else 1.0)
         correlation = _of_unit_variance(correlation, noisy, len(curves))
     white = all(abs(floor.excess) < 1 for floor in found)
     above_grain = any(
@@ -147,41 +149,14 @@ def _fit_coloured(patches: Patches, c: int, extent: Extent, spectrum: Tensor) ->
     return fit_variance(readings[patches.usable[c] & (gauge > 0)], extent)
 
 
-def _normalised(patches: Patches, curves: list[VarianceCurve], channels: list[int]) -> tuple[Tensor, Tensor]:
-    """The coefficients over the noise's standard deviation, and ``judging``, where the most channels can be used."""
+def _clear(patches: Patches, curves: list[VarianceCurve], channels: list[int]) -> Patches:
+    """These channels, where the most of them are usable and far from clipping."""
     means = patches.means
-    votes = sum((patches.usable[c] & unclipped(means[c], curves[c])).int() for c in channels)
-    kept = votes == torch.as_tensor(votes).max()
-    std = torch.stack([curves[c](means[c, kept]).sqrt() for c in channels])
-    return patches.coefficients[channels][:, kept] / std[..., None], patches.judging[kept]
-
-
-def _with_witness(
-    patches: Patches, curves: list[VarianceCurve], noisy: list[int], span: float
-) -> tuple[list[VarianceCurve], Witnessed]:
-    """Curves can follow a texture that is found at one brightness only. If so, a constant suits the witness better."""
-
-    def tried(curves: list[VarianceCurve]) -> tuple[list[VarianceCurve], Witnessed]:
-        coefficients, judging = _normalised(patches, curves, noisy)
-        correlation = fit_correlation(coefficients, judging, spatial=True)
-        assert correlation is not None
-        faint = (_FAINT * span) ** 2 / _mean_variance(patches, curves, noisy)
-        return curves, witnessed(correlation, coefficients, judging, faint)
-
-    best = tried(curves)
-    if not best[1].scatter:
-        return best
-    variance = _mean_variance(patches, curves, noisy)
-    constants = [
-        replace(curve, levels=curve.levels[:1], variances=(variance,), gain=0.0) if c in noisy else curve
-        for c, curve in enumerate(curves)
-    ]
-    other = tried(constants)
-    return other if 0 < other[1].scatter < best[1].scatter else best
-
-
-def _mean_variance(patches: Patches, curves: list[VarianceCurve], channels: list[int]) -> float:
-    return sum(float(curves[c](patches.means[c, patches.usable[c]]).mean()) for c in channels) / len(channels)
+    votes = torch.stack([patches.usable[c] & unclipped(means[c], curves[c]) for c in channels]).sum(0)
+    kept = votes == votes.max()
+    return Patches(
+        patches.coefficients[channels][:, kept], patches.judging[kept], patches.usable[channels][:, kept]
+    )
 
 
 def _correlated(found: list[Floor]) -> bool:

@@ -5,12 +5,15 @@ which patches are flat, and the other half can measure their noise, without the 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from torchbilevel._noise.variance import VarianceCurve
 
 SIDE = 8
 _STRIDE = 4
@@ -51,6 +54,13 @@ class Patches:
     @property
     def means(self) -> Tensor:
         return self.coefficients[..., 0] / SIDE
+
+    def variances(self, curves: Sequence[VarianceCurve]) -> Tensor:
+        return torch.stack([curve(mean) for curve, mean in zip(curves, self.means, strict=True)])
+
+    def normalised(self, curves: Sequence[VarianceCurve]) -> Tensor:
+        """The coefficients over the noise's standard deviation."""
+        return self.coefficients / self.variances(curves).sqrt()[..., None]
 
 
 def band_mean(energy: Tensor, band: Tensor) -> Tensor:

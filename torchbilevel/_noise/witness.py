@@ -1,80 +1,115 @@
 """Tell correlated noise from texture by the weakest colour difference, the *witness*, which holds the least texture.
 
-Even texture looks just like correlated noise in any one channel. But texture is mostly in the brightness, whereas a
-sensor's colours have their own noise. A camera smooths the colour noise away only at short wavelengths.
+In any one channel, even texture looks just like correlated noise. But texture is mostly in the brightness, whereas each
+of a sensor's colours has its own noise, and a camera smooths the colour noise away only in short waves.
 """
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbilevel._noise.correlation import Correlation
-from torchbilevel._noise.correlation_fit import EMPTY, MEASURED, STATIONARY, component_spectra, fitted_cepstrum, isotropic, mean_energy
-from torchbilevel._noise.patches import FREQUENCY, HIGH, LOW, MIDDLE, band_mean
+from torchbilevel._noise.correlation_fit import (
+    EMPTY,
+    MEASURED,
+    STATIONARY,
+    component_spectra,
+    fit_correlation,
+    fitted_cepstrum,
+    isotropic,
+    mean_energy,
+)
+from torchbilevel._noise.patches import FREQUENCY, HIGH, LOW, MIDDLE, Patches, band_mean
+from torchbilevel._noise.variance import VarianceCurve
 
-# In long waves, no component's noise is believed to have more than this many times the power of the witness's.
+# In long waves, the witness bears out noise of up to this many times its own power.
 _LOUDER = 1.7
-# Where the flattest patches have less than this share of noise, there may as well be none.
+# Long waves of less than this share of the image's range need no witness. Some cameras leave such noise with hardly
+# any colour noise, and little is lost if it is texture. Above that, belief falls with this power of the variance.
+_FAINT, _DISBELIEF = 1 / 16, 4
+# If noise is less than this share of what the flattest patches hold, there may as well be none.
 _LEAST_SHARE = 1 / 16
 
 
-class Witnessed(NamedTuple):
-    """``scatter`` is that of the witness's energy from patch to patch, in logarithms. A good model leaves little."""
+class Fit(NamedTuple):
+    """``cost`` is the patches' negative log-likelihood, if each has its own texture, and the witness none."""
 
+    curves: list[VarianceCurve]
     correlation: Correlation
-    scatter: float = 0.0
     only_texture: bool = False
+    cost: float = math.inf
 
 
-def witnessed(correlation: Correlation, coefficients: Tensor, judging: Tensor, faint: float) -> Witnessed:
-    """Correct the level of each component, which was measured in the flattest patches.
+def fit_with_witness(patches: Patches, curves: list[VarianceCurve], span: float) -> Fit:
+    """Noise that is correlated between neighbours, in an image of the range ``span``.
+
+    The ``curves`` may have followed a texture that is found at one brightness only, so a constant is tried too.
+    """
+    fit = _fit(patches, curves, span)
+    if fit.cost == math.inf:
+        return fit
+    variance = float(patches.variances(curves).mean())
+    constants = [replace(curve, levels=curve.levels[:1], variances=(variance,), gain=0.0) for curve in curves]
+    return min(fit, _fit(patches, constants, span), key=lambda x: x.cost)
+
+
+def _fit(patches: Patches, curves: list[VarianceCurve], span: float) -> Fit:
+    """Measure each component in the flattest patches, and correct its level.
 
     It rises to that of the median patch, as far as the witness's does: a camera's noise depends on the colour and on
-    what the camera has smoothed. It falls to what the witness bears out, unless it is the same in many patches, as only
-    noise is. A variance below ``faint`` needs no witness, since little is lost if it is texture.
+    what the camera has smoothed. Then it falls to what can be believed.
     """
-    mixing, expected = coefficients.new_tensor(correlation.mixing), component_spectra(correlation)
-    power = expected.mean(1)
-    if torch.equal(mixing, mixing.diag().diag()) or power[0] < 2 * EMPTY * power.max():
-        return Witnessed(correlation)
-    energy = torch.einsum("ck,cnf->knf", mixing, coefficients).square() / expected[:, None]
-    low, middle = (band_mean(energy, band) for band in (LOW, MIDDLE & ~LOW))
+    coefficients, variances, judging = patches.normalised(curves), patches.variances(curves), patches.judging
+    correlation = fit_correlation(coefficients, judging, spatial=True)
+    assert correlation is not None
+    expected = component_spectra(correlation)
+    if not correlation.mixes or expected[0].mean() < 2 * EMPTY * expected[-1].mean():
+        return Fit(curves, correlation)
+    energy = torch.einsum("ck,cnf->knf", expected.new_tensor(correlation.mixing), coefficients).square()
+    relative = (energy / expected[:, None]).clamp(min=EMPTY)
+    low, middle = (band_mean(relative, band) for band in (LOW, MIDDLE & ~LOW))
     typical = low.median(1).values.minimum(middle.median(1).values)
     raised = typical.minimum(typical[0]).clamp(min=1)
-    level = raised * band_mean(expected, FREQUENCY == 2)
-    borne_out = _LOUDER * raised[0] * band_mean(expected[0], FREQUENCY == 1) / level
-    shares = torch.stack([borne_out, (faint / level) ** 4, _steady(energy, judging) / raised]).amax(0)
-    shares = shares.clamp(max=1)
-    cepstra = [
-        fitted_cepstrum(spectrum * factor * _without_texture(own, judging, share))
-        for spectrum, factor, own, share in zip(expected, raised, energy, shares, strict=True)
-    ]
-    return Witnessed(
-        replace(correlation, cepstra=tuple(tuple(cepstrum.tolist()) for cepstrum in cepstra)),
-        float(middle[0].clamp(min=EMPTY).log().std()),
-        bool(shares.min() < _LEAST_SHARE),
+
+    long_waves = raised * band_mean(expected, FREQUENCY == 2)
+    borne_out = _LOUDER * raised[0] * band_mean(expected[0], FREQUENCY == 1) / long_waves
+    faint = ((_FAINT * span) ** 2 / (variances.mean() * long_waves)) ** _DISBELIEF
+    order = band_mean(relative, judging & (FREQUENCY > 0) & ~HIGH).argsort(1)
+    shares = torch.stack([borne_out, faint, _steady(relative, judging, order) / raised]).amax(0).clamp(max=1)
+    cepstra = tuple(
+        tuple(
+            fitted_cepstrum(
+                raised[k] * expected[k] * _of_noise(relative[k], judging, order[k], share)
+            ).tolist()
+        )
+        for k, share in enumerate(shares)
     )
 
+    volume = (band_mean(energy, MIDDLE).clamp(min=EMPTY).log() + variances.log()).sum(0).mean()
+    cost = float(volume + middle[0].log().var(correction=0) / 2)
+    return Fit(curves, replace(correlation, cepstra=cepstra), bool(shares.min() < _LEAST_SHARE), cost)
 
-def _steady(energy: Tensor, judging: Tensor) -> Tensor:
-    """What is left of the flattest patches' energy, if its growth to the next flattest is taken for texture's."""
-    order = band_mean(energy, judging & (FREQUENCY > 0) & ~HIGH).argsort(1)
+
+def _steady(energy: Tensor, judging: Tensor, order: Tensor) -> Tensor:
+    """The energy that must be noise, since rougher patches have hardly more: in the flattest, or in typical ones."""
     gauge = band_mean(energy, ~judging & MEASURED & (FREQUENCY <= 6)).gather(1, order)
-    count = max(gauge.shape[1] // 16, 1)
-    first, second = gauge[:, :count].mean(1), gauge[:, count : 4 * count].mean(1)
-    return first - STATIONARY * (second - first).abs()
+    n = gauge.shape[1]
+    flattest, flat, below, above = (
+        gauge[:, a * n // 16 : math.ceil(b * n / 16)].mean(1) for a, b in pairwise((0, 1, 4, 8, 12))
+    )
+    first, second = torch.stack([flattest, below]), torch.stack([flat, above])
+    return (first - STATIONARY * (second - first).abs()).amax(0)
 
 
-def _without_texture(energy: Tensor, judging: Tensor, share: Tensor) -> Tensor:
-    """The share of noise at each frequency, given that in long waves. Rougher patches show the texture's spectrum."""
-    if share == 1:
-        return share
-    order = band_mean(energy, judging & (FREQUENCY > 0) & ~HIGH).argsort()
+def _of_noise(energy: Tensor, judging: Tensor, order: Tensor, share: Tensor) -> Tensor:
+    """The noise's share at each frequency, given that in long waves. Rougher patches show the texture's spectrum."""
     count = max(len(order) // 8, 1)
     flat, rough = (
-        isotropic(mean_energy(energy, judging, part)) for part in (order[:count], order[count : 4 * count])
+        isotropic(mean_energy(energy, judging, x)) for x in (order[:count], order[count : 4 * count])
     )
     texture = (rough / flat - 1).clamp(min=EMPTY)
     return (1 - (1 - share) * texture / band_mean(texture, FREQUENCY == 2)).clamp(min=share)

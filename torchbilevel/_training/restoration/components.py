@@ -1,4 +1,4 @@
-"""Channels as components whose noise is independent, so that each can be denoised by itself."""
+"""Channels as components whose noise is independent, so that each can have its own weight."""
 
 from collections.abc import Iterator, Sequence
 
@@ -33,12 +33,55 @@ class PerChannel(Regularizer):
         return (part for part in self.parts if isinstance(part, Regularizer))
 
 
+@storable("OnComponents", parts=("prior",))
+class OnComponents(Regularizer):
+    """A regulariser of RGB images, for their brightness and two colour differences."""
+
+    def __init__(self, prior: Regularizer) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def energy(self, u: Tensor, z: Tensor) -> Tensor:
+        return self.prior.energy(mixed(_opponents().T, u), z)
+
+    def energy_gradient(self, u: Tensor, z: Tensor) -> Tensor:
+        return mixed(_opponents(), self.prior.energy_gradient(mixed(_opponents().T, u), z))
+
+    def curvature_bound(self) -> Tensor | None:
+        return self.prior.curvature_bound()
+
+
+def _opponents() -> Tensor:
+    return cosine_basis(3, torch.empty(0, dtype=torch.float64))
+
+
 def separating(noise: Noise, blocks: Tensor) -> Tensor:
     """The matrix from stabilised channels to components. A photograph's are its brightness and colour differences."""
-    if noise.correlation is not None:
-        return noise.correlation.separating()
-    identity = torch.eye(blocks.shape[1], dtype=torch.float64)
-    return cosine_basis(len(identity), identity) if _is_colour(blocks) else identity
+    if noise.correlation is None:
+        return (
+            _opponents() if is_photograph(noise, blocks) else torch.eye(blocks.shape[1], dtype=torch.float64)
+        )
+    matrix = noise.correlation.separating()
+    if not is_photograph(noise, blocks):
+        return matrix
+    # They are equally loud, so they can be turned until the first holds as much of the detail as it can.
+    details = _details(mixed(matrix, noise.stabilise(blocks))).cpu()
+    return torch.linalg.eigh(details @ details.T)[1].T.flip(0) @ matrix
+
+
+def is_photograph(noise: Noise, blocks: Tensor) -> bool:
+    """Whether these are three colours that share their detail or their noise, unlike three stains of a specimen."""
+    if blocks.shape[1] != 3 or min(blocks.shape[-2:]) < 2 * _DETAIL:
+        return False
+    if noise.correlation is not None and noise.correlation.mixes:
+        return True
+    # A correlation is undefined for a constant channel, and then compares as false.
+    return bool((_details(blocks).corrcoef()[1] > COLOUR_CORRELATION).all())
+
+
+def _details(batch: Tensor) -> Tensor:
+    coarse = nn.functional.avg_pool2d(batch.transpose(0, 1).flatten(1, -3).double(), _DETAIL)
+    return torch.cat([coarse.diff(dim=axis).flatten(1) for axis in (-1, -2)], 1)
 
 
 def mixed(matrix: Tensor, batch: Tensor) -> Tensor:
@@ -49,12 +92,3 @@ def window_mean(x: Tensor) -> Tensor:
     """Around each pixel, within its plane."""
     planes = x.reshape(-1, 1, *x.shape[-2:])
     return nn.functional.avg_pool2d(planes, _WINDOW, 1, _WINDOW // 2, count_include_pad=False).view(x.shape)
-
-
-def _is_colour(batch: Tensor) -> bool:
-    if batch.shape[1] != 3 or min(batch.shape[-2:]) < 2 * _DETAIL:
-        return False
-    coarse = nn.functional.avg_pool2d(batch.transpose(0, 1).flatten(1, -3).double(), _DETAIL)
-    details = torch.cat([coarse.diff(dim=axis).flatten(1) for axis in (-1, -2)], 1)
-    # A correlation is undefined for a constant channel, and then compares as false.
-    return bool((details.corrcoef()[1] > COLOUR_CORRELATION).all())

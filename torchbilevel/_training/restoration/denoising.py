@@ -19,11 +19,17 @@ from torchbilevel._noise.model import Noise
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS
 from torchbilevel._training.objectives.sure import LONGEST_STEP, NO_NOISE
 from torchbilevel._training.restoration.blocks import choose_blocks
-from torchbilevel._training.restoration.components import PerChannel, separating
+from torchbilevel._training.restoration.components import OnComponents, PerChannel, is_photograph, separating
 from torchbilevel._training.restoration.learned import WORKING_NOISE, Restoration, weights_of
 from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction
 from torchbilevel._training.restoration.search import least_near
-from torchbilevel._training.restoration.stabilised import StabilisedSURE, local_variance, stabilised_sample
+from torchbilevel._training.restoration.stabilised import (
+    StabilisedSURE,
+    amplified,
+    components,
+    local_variance,
+    stabilised_sample,
+)
 from torchbilevel._training.restoration.trainer import Trainer
 
 # The sides of a block, and the pixels of all blocks together: for a weight, and for adapting.
@@ -77,16 +83,20 @@ def learn_denoising(
     small, large = (
         stabilised_sample(noise, matrix, *x, [trainer.seed, k]) for k, x in enumerate((few, many))
     )
-    parts = []
-    for group in [slice(None)] if regularizer else [slice(k, k + 1) for k in range(len(matrix))]:
-        mine, more = (x.map(lambda values: values[:, group]) for x in (small, large))  # noqa: B023
+    colour = not volume and is_photograph(noise, many[0])
+    parts, factors = [], []
+    for group in [slice(None)] if regularizer or colour else [slice(k, k + 1) for k in range(len(matrix))]:
+        mine, more = components(small, group), components(large, group)
+        own = [1.0] * mine.measured.shape[1]
         if regularizer:
             best = _learned(type(regularizer).__name__, regularizer, mine, more, trainer)
         elif volume:
             choices = total_variations(WORKING_NOISE / 3, spacing).items()
             best = min((_learned(*choice, mine, more, trainer) for choice in choices), key=lambda x: x.error)
         else:
-            best = _pretrained(mine, trainer)
+            best, own = _pretrained(mine, trainer)
+            mine, more = amplified(mine, own), amplified(more, own)
+        factors += own
         if adapt and not regularizer:
             # Both errors by the same means: the first was interpolated.
             best = best._replace(error=best.objective().error(mine))
@@ -104,29 +114,39 @@ def learn_denoising(
         else parts[0].model,
         noise,
         ", ".join(dict.fromkeys(x.description for x in parts)),
-        matrix.tolist(),
+        (matrix.new_tensor(factors)[:, None] * matrix).tolist(),
         error_before=before,
         error_after=max(sum(x.error for x in parts), _LEAST_ERROR * before),
         result=next((x.result for x in parts if x.result and not x.result.converged), parts[0].result),
         reductions=[x.reduction for x in parts],
+        amplification=factors[0],
     )
 
 
-def _pretrained(sample: Batch, trainer: Trainer) -> _Learned:
-    """The zoom, and then the noise to set it for. That starts close to the best, so a few solves find it."""
-    model = VariationalModel(prior := pretrained(WORKING_NOISE)).to(trainer.device, sample.measured.dtype)
+def _pretrained(sample: Batch, trainer: Trainer) -> tuple[_Learned, list[float]]:
+    """The zoom, and then the factor that brings each component to the noise that the regulariser is set for.
+
+    Each factor starts close to the best, and a colour's error hardly depends on the other colours' factors. So a few
+    solves find them all.
+    """
+    channels = sample.measured.shape[1]
+    prior = pretrained(WORKING_NOISE, channels)
+    model = VariationalModel(OnComponents(prior) if channels > 1 else prior)
+    model.to(trainer.device, sample.measured.dtype)
 
     @cache
-    def error(zoom: float, noise: float) -> float:
-        prior.noise.fill_(noise)
-        return StabilisedSURE(model, LONGEST_STEP, Reduction(zoom)).error(sample)
+    def errors(zoom: float, factor: float) -> list[float]:
+        return StabilisedSURE(model, LONGEST_STEP, Reduction(zoom)).errors(
+            amplified(sample, [factor] * channels)
+        )
 
     zooms = [zoom for zoom in _ZOOMS if zoom == 1 or zoom * min(sample.measured.shape[-2:]) >= prior.size]
-    enough = (a for a, b in pairwise(zooms) if error(a, WORKING_NOISE) < error(b, WORKING_NOISE))
-    reduction = Reduction.for_noise(next(enough, 1.0), sample.given["draw"])
-    noise, least = least_near(partial(error, reduction.zoom), WORKING_NOISE)
-    prior.noise.fill_(noise)
-    return _Learned(least, _described("pretrained", reduction), model, None, reduction)
+    zoom = next((a for a, b in pairwise(zooms) if sum(errors(a, 1.0)) < sum(errors(b, 1.0))), 1.0)
+    found = [least_near(lambda x, k=k: errors(zoom, 1 / x)[k], 1.0) for k in range(channels)]  # type: ignore[misc]
+    factors = [1 / x for x, _ in found]
+    reduction = Reduction.for_noise(zoom, amplified(sample, factors).given["draw"])
+    error = sum(least for _, least in found)
+    return _Learned(error, _described("pretrained", reduction), model, None, reduction), factors
 
 
 def _described(kind: str, reduction: Reduction) -> str:

@@ -32,7 +32,16 @@ _FINEST = 1e-5
 # Behind an operator a small residual can hide a large error.
 _OPERATOR_TOLERANCE = 1e-3
 _VERSION = 1
-_SETTINGS = ("description", "separating", "unit", "error_before", "error_after", "levels", "reductions")
+_SETTINGS = (
+    "description",
+    "separating",
+    "unit",
+    "error_before",
+    "error_after",
+    "levels",
+    "reductions",
+    "amplification",
+)
 
 
 @dataclass
@@ -54,14 +63,13 @@ class Restoration:
     levels: Levels | None = None
     #: A :class:`Reduction` for each component; none means full size.
     reductions: Sequence[Sequence[float]] = ()
+    #: The factor in ``separating`` by which the first component was fitted to a regulariser of fixed weight.
+    amplification: float = 1.0
 
     @property
     def weight(self) -> float:
-        """That of the first component. The pretrained regulariser's is learned as the noise that it is set for."""
-        louder = [
-            float(x) / WORKING_NOISE for name, x in self.model.named_buffers() if name.endswith(".noise")
-        ]
-        return sum(float(p.detach().mean()) for p in weights_of(self.model)[:1]) * math.prod(louder[:1])
+        """That of the first component."""
+        return sum(float(p.detach().mean()) for p in weights_of(self.model)[:1]) / self.amplification
 
     @property
     def gain(self) -> float | None:
@@ -114,7 +122,7 @@ class Restoration:
             noise = None if settings["noise"] is None else Noise.from_json(json.dumps(settings["noise"]))
             found = Restoration(model, noise, **{name: settings[name] for name in _SETTINGS})
             inverse = torch.tensor(found.separating or [[1.0]], dtype=torch.float64).inverse()
-            sound = found.unit > 0 and math.isfinite(found.unit + inverse.sum())
+            sound = min(found.unit, found.amplification) > 0 and math.isfinite(found.unit + inverse.sum())
             found.levels = found.levels and Levels(*found.levels)
             sound &= not found.levels or found.levels.suit(model)
             sound &= all(0 < zoom <= 1 and variance >= 0 for zoom, variance in found.reductions)

@@ -39,7 +39,9 @@ class Reduction(NamedTuple):
 
     @staticmethod
     def for_noise(zoom: float, draw: Tensor) -> "Reduction":
-        return Reduction(zoom, float(Reduction(zoom).left_out(draw).square().mean()))
+        """For the loudest component of ``draw``."""
+        variances = Reduction(zoom).left_out(draw).square().transpose(0, 1).flatten(1).mean(1)
+        return Reduction(zoom, float(variances.max()))
 
     def reduced(self, x: Tensor) -> Tensor:
         """The lower frequencies of ``x``, on fewer pixels. White noise keeps its variance."""

@@ -44,6 +44,19 @@ def stabilised_sample(
     return Batch(working_components(separating, noise.stabilise(blocks)), None, given)
 
 
+def components(sample: Batch, chosen: slice) -> Batch:
+    return sample.map(lambda values: values[:, chosen])
+
+
+def amplified(sample: Batch, factors: Sequence[float]) -> Batch:
+    """The :func:`stabilised_sample` that a matrix would give whose rows are so many times larger."""
+    z, _, given = sample
+    factor = z.new_tensor(factors).view(-1, *(1,) * (z.ndim - 2))
+    return Batch(
+        factor * z, None, {"draw": factor * given["draw"], "emphasis": given["emphasis"] / factor**2}
+    )
+
+
 class _Started(BoundProblem):
     def __init__(self, model: InnerProblem, batch: Batch) -> None:
         super().__init__(model, Batch(batch.measured))
@@ -88,9 +101,13 @@ class StabilisedSURE(Objective):
         found = stein_estimate(scale * output, batch, self.step)
         return found._replace(slope=scale * found.slope)
 
-    def error(self, sample: Batch) -> float:
-        """The model's share of the data's mean squared error."""
+    def errors(self, sample: Batch) -> list[float]:
+        """Each component's share of the data's mean squared error."""
         batch = self.batch(sample, ())
         problem = self.pose(self.model, batch)
-        loss = self.evaluate(problem.output(problem.initial()), batch).loss
-        return 2 * float(loss) * float(sample.given["emphasis"].mean())
+        output, unit = problem.output(problem.initial()), 2 * float(sample.given["emphasis"].mean())
+        parts = (slice(k, k + 1) for k in range(output.shape[1]))
+        return [unit * float(self.evaluate(output[:, k], components(batch, k)).loss) for k in parts]
+
+    def error(self, sample: Batch) -> float:
+        return sum(self.errors(sample))
