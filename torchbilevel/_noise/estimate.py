@@ -78,19 +78,18 @@ def fit_noise(planes: Tensor, *, independent: bool = False) -> Noise:
         return Noise(tuple(curves), measurable=False)
     for c in noisy:
         curves[c] = _fit_white(patches, c, extents[c])
-    clear, own = _clear(patches, curves, noisy), [curves[c] for c in noisy]
-    coefficients = clear.normalised(own)
-    found = floors(coefficients, clear.judging)
+    usable, own = _usable(patches, noisy), [curves[c] for c in noisy]
+    clear = _clear(usable, own)
+    coefficients, judging = usable.normalised(own)[:, clear], usable.judging[clear]
+    found = floors(coefficients, judging)
     spatial = not independent and _correlated(found)
-    correlation = fit_correlation(coefficients, clear.judging, spatial=spatial)
+    correlation = fit_correlation(coefficients, judging, spatial=spatial)
     only_texture = min(floor.excess for floor in found) > _TEXTURE_EXCESS
     if correlation and spatial:
         # The highest frequencies may hold little but rounding errors, so the level is measured again in all of them.
-        for c, spectrum in zip(noisy, patch_spectra(correlation), strict=True):
-            curves[c] = _fit_coloured(patches, c, extents[c], spectrum)
-        own, correlation, only_texture, _ = fit_with_witness(
-            _clear(patches, curves, noisy), [curves[c] for c in noisy], span
-        )
+        spectra = zip(noisy, patch_spectra(correlation), strict=True)
+        own = [_fit_coloured(patches, c, extents[c], spectrum) for c, spectrum in spectra]
+        own, correlation, only_texture, _ = fit_with_witness(usable, _clear(usable, own), own, span)
     if correlation:
         for c, curve, power in zip(noisy, own, correlation.covariance().diagonal().tolist(), strict=True):
             curves[c] = curve.scaled(power if spatial else 1.0)
@@ -149,14 +148,23 @@ def _fit_coloured(patches: Patches, c: int, extent: Extent, spectrum: Tensor) ->
     return fit_variance(readings[patches.usable[c] & (gauge > 0)], extent)
 
 
-def _clear(patches: Patches, curves: list[VarianceCurve], channels: list[int]) -> Patches:
-    """These channels, where the most of them are usable and far from clipping."""
-    means = patches.means
-    votes = torch.stack([patches.usable[c] & unclipped(means[c], curves[c]) for c in channels]).sum(0)
-    kept = votes == votes.max()
+def _usable(patches: Patches, channels: list[int]) -> Patches:
+    """These channels, where the most of them can be used."""
+    kept = _most(patches.usable[channels])
     return Patches(
         patches.coefficients[channels][:, kept], patches.judging[kept], patches.usable[channels][:, kept]
     )
+
+
+def _clear(patches: Patches, curves: list[VarianceCurve]) -> Tensor:
+    """Where the most channels are far from clipping."""
+    return _most(
+        torch.stack([unclipped(mean, curve) for mean, curve in zip(patches.means, curves, strict=True)])
+    )
+
+
+def _most(votes: Tensor) -> Tensor:
+    return votes.sum(0) == votes.sum(0).max()
 
 
 def _correlated(found: list[Floor]) -> bool:

@@ -44,27 +44,30 @@ class Fit(NamedTuple):
     cost: float = math.inf
 
 
-def fit_with_witness(patches: Patches, curves: list[VarianceCurve], span: float) -> Fit:
+def fit_with_witness(patches: Patches, clear: Tensor, curves: list[VarianceCurve], span: float) -> Fit:
     """Noise that is correlated between neighbours, in an image of the range ``span``.
+
+    Its spectrum is measured in the patches that are ``clear`` of clipping, and its level in all: a saturated colour
+    clips one channel, and is noisy in the others.
 
     The ``curves`` may have followed a texture that is found at one brightness only, so a constant is tried too.
     """
-    fit = _fit(patches, curves, span)
+    fit = _fit(patches, clear, curves, span)
     if fit.cost == math.inf:
         return fit
     variance = float(patches.variances(curves).mean())
     constants = [replace(curve, levels=curve.levels[:1], variances=(variance,), gain=0.0) for curve in curves]
-    return min(fit, _fit(patches, constants, span), key=lambda x: x.cost)
+    return min(fit, _fit(patches, clear, constants, span), key=lambda x: x.cost)
 
 
-def _fit(patches: Patches, curves: list[VarianceCurve], span: float) -> Fit:
+def _fit(patches: Patches, clear: Tensor, curves: list[VarianceCurve], span: float) -> Fit:
     """Measure each component in the flattest patches, and correct its level.
 
     It rises to that of the median patch, as far as the witness's does: a camera's noise depends on the colour and on
     what the camera has smoothed. Then it falls to what can be believed.
     """
     coefficients, variances, judging = patches.normalised(curves), patches.variances(curves), patches.judging
-    correlation = fit_correlation(coefficients, judging, spatial=True)
+    correlation = fit_correlation(coefficients[:, clear], judging[clear], spatial=True)
     assert correlation is not None
     expected = component_spectra(correlation)
     if not correlation.mixes or expected[0].mean() < 2 * EMPTY * expected[-1].mean():
@@ -78,6 +81,7 @@ def _fit(patches: Patches, curves: list[VarianceCurve], span: float) -> Fit:
     long_waves = raised * band_mean(expected, FREQUENCY == 2)
     borne_out = _LOUDER * raised[0] * band_mean(expected[0], FREQUENCY == 1) / long_waves
     faint = ((_FAINT * span) ** 2 / (variances.mean() * long_waves)) ** _DISBELIEF
+    relative, judging = relative[:, clear], judging[clear]
     order = band_mean(relative, judging & (FREQUENCY > 0) & ~HIGH).argsort(1)
     shares = torch.stack([borne_out, faint, _steady(relative, judging, order) / raised]).amax(0).clamp(max=1)
     cepstra = tuple(
