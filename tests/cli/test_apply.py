@@ -122,12 +122,6 @@ def test_a_newer_or_damaged_report_is_named_and_does_not_stop_a_model_that_stand
     assert Path("after/a.tif").read_bytes() == Path("before/a.tif").read_bytes()
 
 
-def test_a_damaged_report_is_refused_if_it_held_the_noise_model(cli):
-    Path("model/report.json").write_text('{"restoration": {"noise"')
-    status, _, err = cli("apply model noisy/a.tif --out out")
-    assert (status, "without clean images needs it" in err, Path("out").exists()) == (1, True, False)
-
-
 def test_light_that_is_gathered_past_the_types_range_gets_a_warning(cli):
     tb.save(tb.Deconvolution(torch.ones(3, 3) / 9, 1e-4), "sharpen.safetensors")
     for name, level in (("dim", 0.05), ("bright", 0.5)):

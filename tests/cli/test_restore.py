@@ -69,6 +69,13 @@ def test_a_run_from_measured_images_alone_serves_further_ones(cli, counts):
         4095 * tifffile.imread("out/floats.tif"), tifffile.imread("out/new.tif"), atol=5
     )
 
+    Path("run/report.json").write_text("{")
+    status, _, err = cli("apply run new.tif --out refused")
+    assert (status, "without clean images needs it" in err) == (1, True)
+    os.rename("run/model.safetensors", "alone.safetensors")
+    status, _, err = cli("apply alone.safetensors new.tif --out refused")
+    assert (status, "needs its run's report.json" in err, Path("refused").exists()) == (1, True, False)
+
 
 @pytest.mark.usefixtures("no_figure")
 def test_a_psf_deconvolves_a_stack(cli):

@@ -11,7 +11,8 @@ from torch.nn.utils import parametrize
 import torchbilevel as tb
 from torchbilevel._io.saving import STORABLE
 from torchbilevel._operators.base import Operator
-from torchbilevel._training.restoration.components import PerChannel
+from torchbilevel._training.restoration.components import OnComponents, PerChannel
+from torchbilevel._training.restoration.learned import RestorationModel
 
 
 def _tied():
@@ -45,6 +46,7 @@ MODELS = {
     ),
     "filters": lambda: tb.VariationalModel(tb.FilterBank(4, 3, channels=3, convex=False)),
     "pretrained": lambda: tb.VariationalModel(PerChannel([tb.pretrained(0.1, 1), tb.TV(), tb.Tikhonov()])),
+    "colour": lambda: RestorationModel(OnComponents(tb.pretrained(0.1, 3))),
 }
 
 

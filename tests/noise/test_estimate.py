@@ -151,3 +151,30 @@ def test_a_cameras_noise_is_measured_where_it_is_typical_and_not_where_it_is_qui
     noise[:, :30] /= 2
     image = 0.5 + noise
     assert float(tb.estimate_noise(image).std(image).mean()) == pytest.approx(0.03, rel=0.15)
+
+
+def kodak_crop(shared, number):
+    image = tb.read_image(shared / f"data/kodak/kodim{number:02}.png")
+    return image[:, 128:384, 256:512]
+
+
+@pytest.mark.parametrize("number", [5, 7, 13])
+def test_texture_is_not_added_to_correlated_colour_noise(shared, number):
+    noise = scipy.ndimage.gaussian_filter(torch.randn(256, 256) + torch.randn(3, 256, 256), (0, 0.8, 0.8))
+    clean = kodak_crop(shared, number)
+    found = tb.estimate_noise(clean + torch.from_numpy(0.015 * noise / noise.std()))
+    # Up to √2 times the true level, shrinking still does more good than harm.
+    assert 0.7 < float(found.std(clean).mean()) / 0.015 < 1.5
+
+
+def test_a_clean_photograph_that_is_all_texture_has_no_measurable_noise(shared):
+    assert not tb.estimate_noise(kodak_crop(shared, 13)).measurable
+
+
+def test_correlated_noise_in_the_brightness_alone_is_believed_where_it_is_steady():
+    noise = scipy.ndimage.gaussian_filter(
+        torch.randn(128, 128) + 0.1 * torch.randn(3, 128, 128), (0, 0.7, 0.7)
+    )
+    clean = scene(128).expand(3, -1, -1)
+    found = tb.estimate_noise(clean + torch.from_numpy(0.1 * noise / noise.std()))
+    assert found.measurable and float(found.std(clean).mean()) == pytest.approx(0.1, rel=0.15)

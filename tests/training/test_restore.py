@@ -90,6 +90,15 @@ def test_colours_with_correlated_noise_are_restored_by_components(tmp_path):
     assert restored.dtype == torch.float64 and error(restored, clean) < 0.6 * error(measured, clean)
 
 
+def test_an_edge_in_the_brightness_protects_the_colours():
+    clean = 0.2 + (photo(48) > 0.5).float() * torch.tensor([0.7, 0.6, 0.5]).view(3, 1, 1)
+    measured = clean + 0.1 * torch.randn_like(clean)
+    basis = torch.from_numpy(fft.dct(torch.eye(3).numpy(), norm="ortho"))
+    apart = [tb.restore(x, noise=0.1) for x in torch.einsum("ck,cyx->kyx", basis, measured)]
+    apart = torch.einsum("ck,kyx->cyx", basis, torch.stack(apart))
+    assert error(tb.restore(measured, noise=0.1), clean) < 0.9 * error(apart, clean)
+
+
 def volume():
     z, y, x = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in (8, 20, 20)), indexing="ij")
     return (-2 * (x**2 + y**2 + z**2)).exp()[None, None]

@@ -95,7 +95,7 @@ def run(options: Namespace, folder: RunFolder, device: torch.device) -> None:
     folder.model.unlink(missing_ok=True)
     folder.forget_outcome()
     write_document(folder.report, "report", report)
-    save(learned.model, folder.model)
+    save(learned.stored_model(), folder.model)
     folder.drop_checkpoint()
 
     # Matplotlib takes a while to import, which a refusal should not wait for.

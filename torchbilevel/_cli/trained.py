@@ -11,6 +11,7 @@ from torchbilevel._cli.folder import RunFolder, read_document
 from torchbilevel._cli.restorer import NoiseAwareRestorer, Restorer
 from torchbilevel._core.errors import FileFormatError, InputError, check_number
 from torchbilevel._models.base import InnerProblem
+from torchbilevel._training.restoration.learned import RestorationModel
 
 
 class Trained(NamedTuple):
@@ -63,10 +64,11 @@ def open_trained(run: Path, device: torch.device) -> Trained:
             return _with_report(model, read_document(path, kind), device)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             cause = error if isinstance(error, FileFormatError) else f"{path} is damaged ({error!r})"
-            if b'"restoration"' in path.read_bytes():
+            if isinstance(model, RestorationModel):
                 raise FileFormatError(f"{cause}; a model learned without clean images needs it") from None
-            complain(
-                f"warning: {cause}; the model is used without it, which will not do if it was learned without "
-                "clean images"
-            )
+            complain(f"warning: {cause}; the model is used without it")
+    if isinstance(model, RestorationModel):
+        raise InputError(
+            f"{run} was learned without clean images, and needs its run's {folder.report.name}; give the run's folder"
+        )
     return _with_report(model, {}, device)

@@ -1,7 +1,9 @@
 """Fit one channel's :class:`VarianceCurve` to its flattest patches."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,8 +29,8 @@ _MOST_LEAK = 0.2
 _MOST_CORRECTION = 0.4
 # Within two standard deviations of a bound, clipping takes more than 4 % from the variance.
 _CLIPPING_REACH = 2.0
-# Variances below this share of the typical one are not resolved.
-_RESOLVED = 1e-2
+#: Variances below this share of the typical one are not resolved.
+RESOLVED = 1e-2
 
 
 @dataclass(frozen=True)
@@ -119,17 +121,36 @@ def _without_texture(flat: Readings, everything: Readings, curve: VarianceCurve)
     return flat.gauge * (1 - min(leak / (1 - leak) * (texture / gauge - 1), _MOST_CORRECTION))
 
 
-def _line(mean: Tensor, energy: Tensor, extent: Extent) -> VarianceCurve:
-    """Least squares, reweighted, since an energy scatters in proportion to its expectation."""
-    least = _RESOLVED * float(energy.median().clamp(min=_RESOLVED * energy.mean()))
-    fitted = torch.full_like(energy, float(energy.mean()))
+class Line(NamedTuple):
+    """``level + slope · (signal - centre)``. ``evidence`` is the slope over its error, for Gaussian squares."""
+
+    centre: float
+    level: float
+    slope: float
+    evidence: float
+
+
+def fit_line(mean: Tensor, signal: Tensor, energy: Tensor, least: float, outlier: float = math.inf) -> Line:
+    """The line through ``energy`` against ``signal``, whose noise would flatten it without the quieter ``mean``.
+
+    It is reweighted, since an energy scatters in proportion to its expectation, which is taken as ``least`` or more.
+    Energies past ``outlier`` times that are left out.
+    """
+    fitted, weights = torch.full_like(energy, float(energy.mean())), torch.ones_like(energy)
     for _ in range(2 * _ROUNDS):
-        weights = (least / fitted).square()
-        centre, level = (float((weights * x).sum() / weights.sum()) for x in (mean, energy))
-        spread = float((weights * (mean - centre) ** 2).sum())
-        slope = float((weights * (mean - centre) * energy).sum()) / spread if spread else 0.0
-        # Halfway only: a line that dips below zero would give its darkest patches all the weight.
+        middle, centre, level = (float(weights @ x / weights.sum()) for x in (mean, signal, energy))
+        lever = weights * (mean - middle)
+        spread = float(lever @ (signal - centre))
+        slope = float(lever @ energy) / spread if spread > 0 else 0.0
+        # Halfway only: a line that dips below zero would give its darkest values all the weight.
         fitted = (fitted + (level + slope * (mean - centre)).clamp(min=least)) / 2
+        weights = (energy < outlier * fitted) / (2 * fitted**2)
+    return Line(centre, level, slope, slope * math.sqrt(max(spread, 0)))
+
+
+def _line(mean: Tensor, energy: Tensor, extent: Extent) -> VarianceCurve:
+    least = RESOLVED * float(energy.median().clamp(min=RESOLVED * energy.mean()))
+    centre, level, slope, _ = fit_line(mean, mean, energy, least)
     low, high = extent.low, extent.high
     if slope > 0:
         # Further images may be darker than this one.

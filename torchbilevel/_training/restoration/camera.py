@@ -11,6 +11,7 @@ from torchbilevel._core.images import spatial_axes
 from torchbilevel._core.reductions import added
 from torchbilevel._noise.model import Noise
 from torchbilevel._noise.variance import VarianceCurve
+from torchbilevel._noise.variance_fit import RESOLVED, fit_line
 
 # By the number of axes: the window whose mean shows the background. Its noise is an eighth of a pixel's.
 _WINDOWS = {2: (8, 8), 3: (4, 4, 4)}
@@ -18,9 +19,6 @@ _WINDOWS = {2: (8, 8), 3: (4, 4, 4)}
 _SCATTER = 4.0
 # A squared difference past this many variances is a hot pixel's, or an edge's.
 _OUTLIER = 20.0
-_ROUNDS = 8
-# Variances below this share of the mean one are not resolved.
-_RESOLVED = 1e-2
 # A slope counts if it is this many times its standard error, as if neighbouring differences were independent.
 _SIGNIFICANT = 10.0
 
@@ -59,7 +57,8 @@ def with_photon_line(noise: Noise, blurred: Tensor) -> Noise:
     usable = (near_clipped == 0) & (fine != 0)
     readings = torch.stack([local_mean(blurred), signal, fine.square()])
     curves = tuple(
-        _line(curve, *readings[:, :, c][:, usable[:, c]].double()) for c, curve in enumerate(noise.curves)
+        _photon_curve(curve, *readings[:, :, c][:, usable[:, c]].double())
+        for c, curve in enumerate(noise.curves)
     )
     return replace(noise, curves=curves, measurable=noise.measurable or all(curve.gain for curve in curves))
 
@@ -76,26 +75,14 @@ def _neighbours(x: Tensor, axis: int) -> list[Tensor]:
     return [x.narrow(axis, first, x.shape[axis] - 2) for first in range(3)]
 
 
-def _line(curve: VarianceCurve, mean: Tensor, signal: Tensor, energy: Tensor) -> VarianceCurve:
-    """The line through ``energy`` against ``signal``, whose noise would flatten it without the quieter ``mean``.
-
-    It is reweighted, since an energy scatters in proportion to its expectation.
-    """
+def _photon_curve(curve: VarianceCurve, mean: Tensor, signal: Tensor, energy: Tensor) -> VarianceCurve:
     if len(mean) < 2 or not mean.var() > 0:
         return curve
-    least, weights = _RESOLVED * energy.mean(), torch.ones_like(mean)
-    fitted = energy.mean().expand_as(mean)
-    for _ in range(_ROUNDS):
-        middle, centre, level = (weights @ x / weights.sum() for x in (mean, signal, energy))
-        lever = weights * (mean - middle)
-        spread = lever @ (signal - centre)
-        slope = lever @ energy / spread
-        # Halfway only: a line that dips below zero would give its darkest pixels all the weight.
-        fitted = (fitted + (level + slope * (mean - centre)).clamp(min=least)) / 2
-        weights = (energy < _OUTLIER * fitted) / (2 * fitted**2)
-    if not slope * spread.sqrt() > _SIGNIFICANT:
-        return replace(curve, levels=(float(mean.min()),), variances=(float(level),), gain=0.0)
-    low = min(float(centre - (level - least) / slope), float(centre))
-    levels = low, float(mean.max())
-    variances = tuple(float(level + slope * (x - centre)) for x in levels)
-    return replace(curve, levels=levels, variances=variances, gain=float(slope))
+    least = RESOLVED * float(energy.mean())
+    centre, level, slope, evidence = fit_line(mean, signal, energy, least, _OUTLIER)
+    if not evidence > _SIGNIFICANT:
+        return replace(curve, levels=(float(mean.min()),), variances=(level,), gain=0.0)
+    levels = min(centre - (level - least) / slope, centre), float(mean.max())
+    return replace(
+        curve, levels=levels, variances=tuple(level + slope * (x - centre) for x in levels), gain=slope
+    )

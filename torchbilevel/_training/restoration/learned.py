@@ -13,6 +13,7 @@ from torchbilevel._core.errors import FileFormatError, InputError
 from torchbilevel._core.images import spatial_axes
 from torchbilevel._core.reductions import contrast
 from torchbilevel._core.result import Result
+from torchbilevel._io.saving import storable
 from torchbilevel._io.storage import check_version
 from torchbilevel._models.variational import VariationalModel
 from torchbilevel._noise.model import Noise
@@ -42,6 +43,16 @@ _SETTINGS = (
     "reductions",
     "amplification",
 )
+
+
+@storable(
+    "RestorationModel",
+    settings=("data_term",),
+    optional={"nonnegative": False},
+    parts=("regularizer", "operator"),
+)
+class RestorationModel(VariationalModel):
+    """Tells whoever opens its file that it is not in the data's units, and needs a :class:`Restoration`'s settings."""
 
 
 @dataclass
@@ -109,6 +120,10 @@ class Restoration:
         return self.noise.unstabilise(
             stabilised + mixed(matrix.inverse() / WORKING_NOISE, torch.cat(changes, 1))
         )
+
+    def stored_model(self) -> RestorationModel:
+        model = self.model
+        return RestorationModel(model.regularizer, model.operator, model.data_term, model.nonnegative)
 
     def settings(self) -> dict[str, Any]:
         """All but the model, ready for JSON."""
