@@ -1,9 +1,9 @@
 """`restore` behind a PSF, against Richardson-Lucy stopped at its best iterate.
 
-Richardson-Lucy is told the camera's gain, offset and read noise, the background, and that the scene is dark outside the
-stack. `restore` gets the stack and the PSF.
+Richardson-Lucy is told the camera's gain, offset and read noise, the background, and whether the scene goes on beyond
+the stack. `restore` gets the stack and the PSF. Its settings were chosen on seeds 0 and 1.
 
-    python scripts/benchmarks/deconvolution.py
+    python scripts/benchmarks/deconvolution.py --seed 2
 """
 
 import argparse
@@ -17,15 +17,25 @@ import torchbilevel as tb
 
 SHAPE, SPACING = (24, 56, 56), (0.3, 0.13, 0.13)
 GAIN, OFFSET, READ_NOISE, BACKGROUND = 2.2, 100, 1.5, 0.03
+# On single points, Richardson-Lucy improves without end.
+MOST_ITERATES = 1000
+# The specimen, the PSF, the photons at the peak, and how many voxels of the scene lie beyond each face of the stack.
 CASES = [
-    ("spots", "confocal", 40),
-    ("spots", "widefield", 1000),
-    ("fibres", "confocal", 1000),
-    ("fibres", "widefield", 40),
-    ("nucleus", "confocal", 40),
-    ("nucleus", "widefield", 1000),
-    ("shells", "confocal", 1000),
-    ("shells", "widefield", 40),
+    ("spots", "confocal", 40, 0),
+    ("spots", "widefield", 1000, 0),
+    ("fibres", "confocal", 1000, 0),
+    ("fibres", "widefield", 40, 0),
+    ("nucleus", "confocal", 40, 0),
+    ("nucleus", "widefield", 1000, 0),
+    ("shells", "confocal", 1000, 0),
+    ("shells", "widefield", 40, 0),
+    ("spots", "confocal", 1000, 4),
+    ("fibres", "confocal", 200, 4),
+    ("blobs", "confocal", 40, 4),
+    ("blobs", "widefield", 1000, 4),
+    ("points", "confocal", 200, 0),
+    ("threads", "confocal", 40, 0),
+    ("beads", "widefield", 200, 0),
 ]
 
 
@@ -47,9 +57,9 @@ def confocal():
 
 def specimen(name, random):
     scene, voxels = np.zeros(SHAPE), np.indices(SHAPE).T
-    if name == "spots":
+    if name in ("spots", "points"):
         scene[tuple(random.integers(2, np.subtract(SHAPE, 2), (60, 3)).T)] = random.uniform(0.3, 1, 60)
-    for _ in range(14 * (name == "fibres")):
+    for _ in range(14 * (name in ("fibres", "threads"))):
         heading = random.normal(size=3) + 0.08 * random.normal(size=(200, 3)).cumsum(0)
         path = random.uniform(0, SHAPE) + (heading * (0.1, 0.4, 0.4)).cumsum(0)
         np.add.at(scene, tuple(path[((path >= 0) & (path < SHAPE)).all(1)].astype(int).T), 1)
@@ -60,46 +70,61 @@ def specimen(name, random):
     for _ in range(10 * (name == "shells")):
         distance = np.linalg.norm((voxels - random.uniform(0.2, 0.8, 3) * SHAPE) * (1.5, 1, 1), axis=-1).T
         scene = np.maximum(scene, random.uniform(0.4, 1) * (abs(distance - random.uniform(3, 7)) < 1.5))
-    return scene if name == "shells" else ndimage.gaussian_filter(scene, 0.7)
+    for _ in range(25 * (name == "blobs")):
+        offsets = (voxels - random.uniform(0, SHAPE)) * SPACING / random.uniform(0.25, 0.6)
+        scene = scene + random.uniform(0.3, 1) * np.exp(-(offsets**2).sum(-1).T / 2)
+    for _ in range(30 * (name == "beads")):
+        distance = np.linalg.norm((voxels - random.uniform(0.1, 0.9, 3) * SHAPE) * SPACING, axis=-1).T
+        scene = scene + ((random.uniform(0.1, 0.3) - distance) / SPACING[1] + 0.5).clip(0, 1)
+    sharp = name in ("shells", "points", "threads", "beads")
+    return scene if sharp else ndimage.gaussian_filter(scene, 0.7)
 
 
 def psnr(image, truth):
     return 10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2))
 
 
-def best_richardson_lucy(counts, psf, background, truth):
-    counts, psf = (counts + READ_NOISE**2).clip(0).astype("f"), psf.astype("f")
-    seen = signal.fftconvolve(np.ones_like(counts), np.flip(psf), "same")
-    image, scores = np.full_like(counts, counts.mean()), []
-    while len(scores) < 1.2 * np.argmax([0, *scores]) + 5:
+def simulations(seed):
+    """For each case: the counted photons, the PSF, the background, and the true image."""
+    random, psfs = np.random.default_rng(seed), {"confocal": confocal(), "widefield": widefield()}
+    for name, kind, peak, beyond in CASES:
+        scene, background = specimen(name, random), BACKGROUND * peak
+        frame = tuple(slice(beyond, n - beyond) for n in SHAPE)
+        blurred = signal.fftconvolve(scene, psfs[kind], "same").clip(0)[frame]
+        counts = random.poisson(blurred * peak / blurred.max() + background)
+        counts = counts + random.normal(0, READ_NOISE, counts.shape)
+        yield counts, psfs[kind], background, scene[frame] * peak / blurred.max() + background
+
+
+def best_richardson_lucy(counts, psf, background, truth, beyond):
+    """It solves for the scene ``beyond`` the stack too, as Bertero and Boccacci do."""
+    counts, psf = np.pad((counts + READ_NOISE**2).clip(0).astype("f"), beyond), psf.astype("f")
+    frame = tuple(slice(beyond, n - beyond) for n in counts.shape)
+    seen = signal.fftconvolve(np.pad(np.ones(truth.shape, "f"), beyond), np.flip(psf), "same").clip(1e-3)
+    image, scores = np.full_like(counts, counts[frame].mean()), []
+    while len(scores) < min(1.2 * np.argmax([0, *scores]) + 5, MOST_ITERATES):
         ratio = counts / (signal.fftconvolve(image, psf, "same") + np.float32(background + READ_NOISE**2))
         image = (image * signal.fftconvolve(ratio, np.flip(psf), "same") / seen).clip(1e-12)
-        scores.append(psnr(image + background, truth))
+        scores.append(psnr(image[frame] + background, truth))
     return max(scores), np.argmax(scores) + 1
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    random = np.random.default_rng(parser.parse_args().seed)
-    psfs = {"confocal": confocal(), "widefield": widefield()}
+    parser.add_argument("--seed", type=int, default=2)
     print(
-        "| specimen | PSF | photons at the peak | Richardson-Lucy, dB | at iterate | `restore`, dB | core seconds |"
+        "| specimen | PSF | photons | beyond | Richardson-Lucy, dB | iterate | `restore`, dB | core seconds |"
     )
-    print("|---" * 7 + "|")
-    for name, kind, peak in CASES:
-        scene, psf, background = specimen(name, random), psfs[kind], BACKGROUND * peak
-        blurred = signal.fftconvolve(scene, psf, "same").clip(0)
-        truth = scene * peak / blurred.max() + background
-        counts = random.poisson(blurred * peak / blurred.max() + background) + random.normal(
-            0, READ_NOISE, SHAPE
-        )
+    print("|---" * 8 + "|")
+    for case, (counts, psf, background, truth) in zip(
+        CASES, simulations(parser.parse_args().seed), strict=True
+    ):
         stack = torch.tensor((OFFSET + GAIN * counts).round()).float()[None, None]
         start = time.process_time()
         restored = tb.restore(stack, tb.Blur(torch.tensor(psf).float()), spacing=SPACING)[0, 0].numpy()
         seconds, ours = time.process_time() - start, psnr((restored - OFFSET) / GAIN, truth)
-        theirs, iterate = best_richardson_lucy(counts, psf, background, truth)
-        print(f"| {name} | {kind} | {peak} | {theirs:.2f} | {iterate} | {ours:.2f} | {seconds:.0f} |")
+        theirs, iterate = best_richardson_lucy(counts, psf, background, truth, case[-1])
+        print("", *case, f"{theirs:.2f}", iterate, f"{ours:.2f}", f"{seconds:.0f}", "", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -26,18 +26,18 @@ from torchbilevel._operators.blur import Blur
 from torchbilevel._training.objectives.sure import random_signs
 from torchbilevel._training.restoration.camera import darkest, local_mean
 from torchbilevel._training.restoration.learned import Restoration, weights_of
-from torchbilevel._training.restoration.light import Levels, Light, by_channel
+from torchbilevel._training.restoration.light import CLOSED, Levels, Light, by_channel
 from torchbilevel._training.restoration.trainer import Trainer
 
 # The noise that is added to the kept part, relative to the data's own. This holds out a fifth of the photons.
 _SPLIT = 0.5
 # The first weight, in units of the noise's variance at a typical bright pixel. TV starts at the roughness's best,
 # up to the second number.
-_FIRST_WEIGHT, _MOST_FIRST_TV = 0.5, 1.0
+_FIRST_WEIGHT, _MOST_FIRST_TV = 0.15, 1.0
 # Of a typical bright pixel. TV is rounded below this, which L-BFGS needs.
 _SMOOTHING = 0.1
 # The factor between weights that are tried. Data without noise would have them fall for ever.
-_STRIDE, _MOST_STRIDES = 3.0, 5
+_STRIDE, _MOST_STRIDES = 3.0, 6
 # A prediction is blurred, so it hardly shows the finest noise, and asks for less smoothing than the image does. On
 # simulated stacks the roughness wanted 1.5 to 6 times its weight. TV, which is no square, gets this factor's root.
 _FOR_THE_IMAGE = 2.5
@@ -46,6 +46,8 @@ _FOR_THE_IMAGE = 2.5
 _WORTH_A_STRIDE, _NOISE_MARGIN = 0.04, 1.1
 # Haze may lie on the darkest part of the measurement. These shares of the mean light are tried as its amount.
 _HAZES = (1 / 8, 1 / 2, 2)
+# In pixels. Where the specimen has no finer detail, this gains 1 to 3 dB; 0.7 is too coarse for most.
+_GRAIN = 0.5
 # Without a background or read noise, a dark pixel would have no variance, and an unbounded say.
 _LEAST_DARK_SHARE = 1e-3
 
@@ -145,11 +147,22 @@ class _Search:
                 best, k = trial, j
         below, above = (max(losses.get(k + j, math.inf) - best.loss - price * j, 0) for j in (-1, 1))
         scale(k + (below - above) / (2 * (below + above)) if 0 < below + above < math.inf else k)
-        return best
+        return self._solved(description, light, levels, best.root)
+
+    def closed(self, best: _Trial, whole: Sequence[bool]) -> _Trial:
+        """Simulated scenes often end at the frame, or wrap around. Only axes that the blocks hold ``whole`` show it."""
+        trials = [best]
+        for boundary in CLOSED if any(whole) and self.blur.boundary == "open" else ():
+            levels = best.levels._replace(boundaries=[boundary if x else "open" for x in whole])
+            light = self._light(best.model.regularizer, levels)
+            trial = self._solved(best.description, light, levels, light.first_root)
+            if trial.clearly_beats(best):
+                trials.append(trial)
+        return min(trials, key=lambda x: x.loss)
 
     def without_haze(self, best: _Trial) -> _Trial:
         for haze in _HAZES:
-            if (levels := self.levels(haze)) == best.levels:
+            if (levels := self.levels(haze)._replace(boundaries=best.levels.boundaries)) == best.levels:
                 break
             fall = by_channel(best.levels.background, best.root) - by_channel(levels.background, best.root)
             light, root = (
@@ -186,10 +199,15 @@ def learn_deconvolution(
     ):
         search = _Search(blocks, blur, noise, level, trainer, bar.update)
         second = Tikhonov(_FIRST_WEIGHT * search.variance, 2, spacing=spacing)
-        hazy = search.best_weight("second-order roughness", second, search.levels(0), None)
-        best = search.without_haze(hazy)
-        if best.clearly_beats(hazy):
-            best = search.best_weight(best.description, second, best.levels, best.root)
+        plain = search.best_weight("second-order roughness", second, search.levels(0), None)
+        whole = [a == b for a, b in zip(blocks.shape[2:], sample.shape[2:], strict=True)]
+        sharp = search.closed(search.without_haze(plain), whole)
+        if sharp.clearly_beats(plain):
+            sharp = search.best_weight(sharp.description, second, sharp.levels, sharp.root)
+        # Grains do a part of the roughness's work. The prediction hardly shows what they gain, so they win a tie.
+        lighter, levels = Tikhonov(_weight(second) / _STRIDE, 2, spacing=spacing), sharp.levels
+        soft = search.best_weight(sharp.description, lighter, levels._replace(grain=_GRAIN), sharp.root)
+        best = sharp if sharp.clearly_beats(soft) else soft
         first = TV(
             min(_weight(second), _MOST_FIRST_TV * search.variance),
             _SMOOTHING,
@@ -197,7 +215,7 @@ def learn_deconvolution(
             spacing=spacing,
         )
         # Where TV is the wrong choice it loses far more in the image than in the prediction.
-        rival = search.best_weight("first-order TV", first, best.levels, best.root)
+        rival = search.best_weight("first-order TV", first, levels, sharp.root)
         best = rival if rival.clearly_beats(best) else best
         if adapt:
             both = TV(_weight(first) / 2, _SMOOTHING, isotropic=True, spacing=spacing) + Tikhonov(

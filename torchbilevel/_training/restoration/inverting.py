@@ -119,6 +119,9 @@ def _blocks(sample: Tensor, operator: object, light: bool, seed: int) -> Tensor:
     """Parts of the images where the operator allows it, and else some whole ones."""
     sides, pixels = _BLOCKS[sample.ndim - 2]
     if isinstance(operator, Blur) and is_local(operator):
+        if light and sample.ndim == 5 and sample.shape[2] <= 2 * sides[0]:
+            # With the whole depth, a block shows what lies above and below the stack.
+            sides = sample.shape[2], *sides[1:]
         widths = (1, *operator.kernel().shape)[-len(sides) :]
         sides = tuple(
             max(side, round(_KERNEL_WIDTHS[light] * width)) for side, width in zip(sides, widths, strict=True)

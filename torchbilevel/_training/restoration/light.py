@@ -21,19 +21,21 @@ from torch.nn import functional
 from torchbilevel._accelerate.accelerator import Accelerator
 from torchbilevel._accelerate.heap import room_for_steps
 from torchbilevel._core.errors import ConvergenceWarning, DivergenceError, InputError
-from torchbilevel._core.fourier import crop
+from torchbilevel._core.fourier import crop, fourier_multiply, frequencies
 from torchbilevel._core.images import spatial_size, with_axes
 from torchbilevel._core.reductions import added, image_dims, norm
 from torchbilevel._functionals.potentials import HalfSquare
 from torchbilevel._functionals.split import Term
 from torchbilevel._models.variational import VariationalModel
-from torchbilevel._operators.blur import Blur, blur_to, fast_size
+from torchbilevel._operators.blur import Blur, BlurMap, fast_size
 from torchbilevel._steps.inner.quasi_newton import QuasiNewton
 from torchbilevel._training.restoration.camera import darkest
 
 # The scene beyond the frame is solved for too. Past this width, opposite sides share it: a widefield PSF is as large
 # as the stack, and its full margins would hold seven times the stack's voxels.
 _OWN_MARGIN = 12
+#: The boundaries that leave nothing unknown beyond the frame.
+CLOSED = "dark", "periodic"
 # A pixel beyond the frame is scaled as if at least this share of its light were measured.
 _LEAST_SEEN = 0.1
 # The data term's curvature in the root is about 4.
@@ -47,15 +49,21 @@ _COST, _TYPICAL_STEPS = 3.0, 100
 
 
 class Levels(NamedTuple):
-    """For each channel: the background, and the variance there as a share of that at ``background + unit``."""
+    """For each channel: the background, and the variance there as a share of that at ``background + unit``.
+
+    For each axis, ``boundaries`` may replace the blur's own by "periodic", or by "dark": no light beyond the frame.
+    """
 
     background: Sequence[float]
     dark_share: Sequence[float]
+    boundaries: Sequence[str] = ()
+    grain: float = 0.0
 
     def suit(self, model: object) -> bool:
         """Whether stored values can be used with this model."""
-        sound = (math.isfinite(level) and 0 < share <= 1 for level, share in zip(*self, strict=True))
-        return all(sound) and isinstance(getattr(model, "operator", None), Blur)
+        pairs = zip(self.background, self.dark_share, strict=True)
+        sound = all(math.isfinite(level) and 0 < share <= 1 for level, share in pairs)
+        return sound and set(self.boundaries) <= {"open", *CLOSED} and isinstance(getattr(model, "operator", None), Blur)
 
 
 def by_channel(values: Sequence[float], like: Tensor) -> Tensor:
@@ -85,22 +93,34 @@ def _stiffness(term: Term) -> float:
     return float(term.weight.detach()) * term.transform.squared_norm * (8 / rounding if rounding else 1)
 
 
+def _lengths(side: int, width: int, boundary: str) -> tuple[int, int]:
+    """Along one axis, for a kernel of this ``width``: the length of the unknown, and of its Fourier transform."""
+    if width == 1 or boundary == "periodic":
+        return side, side
+    if boundary == "dark":
+        return side, fast_size(side + width // 2)
+    return (fast_size(side + min(width - 1, max(width // 2, _OWN_MARGIN))),) * 2
+
+
 class Light:
     """The problem for one batch, in units of ``unit`` above the background."""
 
     def __init__(self, model: VariationalModel, measured: Tensor, unit: float, levels: Levels) -> None:
         assert isinstance(model.operator, Blur)
         self.model, self.unit = model, unit
-        self.background, self.dark = (by_channel(x, measured) for x in levels)
+        self.background, self.dark = (by_channel(x, measured) for x in levels[:2])
         self.z, size = (measured - self.background) / unit, spatial_size(measured)
-        kernel, grid = with_axes(model.operator.kernel(), len(size)), size
-        if model.operator.boundary == "open":
-            widths = (min(k - 1, max(k // 2, _OWN_MARGIN)) for k in kernel.shape)
-            grid = tuple(fast_size(n + width) if width else n for n, width in zip(size, widths, strict=True))
-        spare = [m - n for m, n in zip(grid, size, strict=True)]
+        kernel = with_axes(model.operator.kernel(), len(size)).to(measured.dtype)
+        kernel, self.mass = kernel.reshape(kernel.shape[-len(size) :]), kernel.sum()
+        boundaries = levels.boundaries or [model.operator.boundary] * len(size)
+        unknown, grid = zip(*map(_lengths, size, kernel.shape, boundaries), strict=True)
+        spare = [m - n for m, n in zip(unknown, size, strict=True)]
         self.margin = tuple(x for n in reversed(spare) for x in (n // 2, n - n // 2))
-        frame, self.mass = functional.pad(torch.ones_like(measured[:1, :1]), self.margin), kernel.sum()
-        self.blur = blur_to(frame, kernel / self.mass, "periodic")
+        frame = functional.pad(torch.ones_like(measured[:1, :1]), self.margin)
+        waves = (x * (width > 1) for x, width in zip(frequencies(grid, measured), kernel.shape, strict=True))
+        self._grain = math.prod(1 - 2 * (levels.grain * (math.pi * x).sin()) ** 2 for x in waves)
+        self.blur = BlurMap(kernel / self.mass, grid, periodic=True)
+        self.blur.spectrum = self.blur.spectrum * self._grain
         self._seen = self.blur.adjoint(frame).clamp(min=0)
         self._scale = (self._seen + _LEAST_SEEN).rsqrt()
         mean = self.z.abs().mean(image_dims(self.z), keepdim=True)
@@ -150,7 +170,8 @@ class Light:
 
     def image(self, root: Tensor) -> Tensor:
         """In the measurement's units."""
-        return (self.background + self.unit * crop(root, self.margin).square()) / self.mass
+        light = fourier_multiply(root.square(), self._grain, self.blur.grid).clamp(min=0)
+        return (self.background + self.unit * crop(light, self.margin)) / self.mass
 
 
 def deconvolve(model: VariationalModel, measured: Tensor, unit: float, levels: Levels) -> Tensor:
@@ -162,6 +183,8 @@ def deconvolve(model: VariationalModel, measured: Tensor, unit: float, levels: L
     assert isinstance(model.operator, Blur)
     # It refuses a kernel that does not fit.
     model.operator.bind(measured)
+    if len(levels.boundaries) not in (0, measured.ndim - 2):
+        raise InputError(f"this was learned on data of {len(levels.boundaries)} axes; got {measured.ndim - 2}")
     background = list(map(min, levels.background, darkest(measured).tolist()))
     light = Light(model, measured, unit, levels._replace(background=background))
     return light.image(light.solve(light.first_root))
