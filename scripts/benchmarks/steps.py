@@ -213,9 +213,18 @@ def _scaled(folder, copies):
     )
 
 
+def _solved(folder):
+    clean = tb.read_image(folder / "kodak" / "kodim01.png")[1]
+    tb.TVDenoising()(torch.rand(8, 8))
+    before, noisy = resident("VmRSS"), clean.repeat(5, 2)
+    tb.TVDenoising(0.05)(noisy.add_(0.1 * torch.randn_like(noisy)), tolerance=1e-4)
+    print(f"scaling, solving {tuple(noisy.shape)}: {(resident('VmHWM') - before) / noisy.numel():.0f} bytes per pixel")
+
+
 def scaling(folder):
     for copies in ((1, 1, 1, 1), (10, 1, 1, 1), (1, 1, 5, 2)):
         in_new_process(_scaled, folder, copies)
+    in_new_process(_solved, folder)
 
 
 def layer(folder):

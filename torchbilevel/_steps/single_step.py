@@ -1,6 +1,6 @@
 """One inner and one adjoint step on one batch: the part of an iteration that touches images."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from torchbilevel._steps.adjoint.hessian import HessianLocal, Update, quasi_cg
 from torchbilevel._steps.outer.parameters import Parameters
 from torchbilevel._steps.problem import Evaluate, Pose, Problem
 from torchbilevel._steps.state import InnerStep, Local, Source, State
+from torchbilevel._steps.strips import in_strips, inner_step
 
 
 class Warm(NamedTuple):
@@ -80,9 +81,19 @@ class SingleStep:
     def __call__(self, warm: Warm, batch: Batch, signal: Tensor, shift: Tensor | None) -> tuple[Warm, Tensor]:
         """The new state and the packed ``Sums``. ``signal`` is the squared size of the batch's images."""
         inner = self.inner(problem := self.pose(batch))
-        state, local = inner.step(warm.predicted(shift).inner)
+
+        def with_tangents(inner: InnerStep, states: Sequence[State]) -> list[State]:
+            state, local = inner.step(Warm(states[0], tuple(states[1:])).predicted(shift).inner)
+            local = HessianLocal(problem, state, self.update) if self.update else local
+            return [state, *map(local.advance, states[1:], local.sources(self.parameters.tensors))]
+
+        if self.forward:
+            states = warm.inner, *warm.adjoints
+            # The Hessian is that of the whole problem.
+            state, *adjoints = with_tangents(inner, states) if self.update else in_strips(with_tangents, inner, states)
+        else:
+            state, local = inner.step(warm.predicted(shift).inner)
         loss, slope, square, curvature, unit = self.evaluate(problem.output(state.u), batch)
-        local, sources = self.linearise(problem, state, local, slope)
         pace = wide(inner.pace(state)).sum()
         images = torch.full_like(pace, len(state.u))
 
@@ -91,22 +102,22 @@ class SingleStep:
 
         parts = [loss, scaled(square), scaled(signal), pace, scaled(images), images]
         if not self.forward:
+            local, sources = self.linearise(problem, state, local, slope)
             adjoint, gradients = local.advance_and_pull_back(
                 warm.adjoints[0], sources[0], self.parameters.tensors
             )
             return Warm(state, (adjoint,)), torch.cat(
                 [torch.stack(parts), *(unit * wide(g).flatten() for g in gradients)]
             )
-        adjoints = tuple(map(local.advance, warm.adjoints, sources))
         tangents, indices = [problem.output(p.u) for p in adjoints], range(len(adjoints))
         lower = [[scaled(total(tangents[i], tangents[j])) for j in range(i + 1)] for i in indices]
         parts += [unit * total(p, slope) for p in tangents]
         parts += [lower[max(i, j)][min(i, j)] for i in indices for j in indices]
-        return Warm(state, adjoints), torch.stack(parts)
+        return Warm(state, tuple(adjoints)), torch.stack(parts)
 
     def inner_only(self, warm: Warm, batch: Batch, *unused: object) -> tuple[Warm, Tensor]:
         """The inner step alone, and the first of the sums: the loss."""
-        state = self.inner(problem := self.pose(batch)).step(warm.inner)[0]
+        state = inner_step(self.inner(problem := self.pose(batch)), warm.inner)
         return warm._replace(inner=state), self.evaluate(problem.output(state.u), batch).loss[None]
 
     def retune(self, before: Warm, after: Warm, batch: Batch) -> Warm:

@@ -22,6 +22,7 @@ from torchbilevel._steps.inner.primal_dual import PrimalDual
 from torchbilevel._steps.inner.quasi_newton import minimise
 from torchbilevel._steps.problem import Pose, Problem
 from torchbilevel._steps.state import RETUNE_EVERY, InnerStep, Local, Source, State
+from torchbilevel._steps.strips import inner_step
 
 _TOLERANCES = {torch.float32: 1e-5, torch.float64: 1e-10}
 
@@ -102,11 +103,19 @@ class Solver:
     def _tolerance(self, u: Tensor) -> float:
         return self.tolerance or _TOLERANCES[u.dtype]
 
-    def _iterate(self, what: str, state: State, advance: Callable[[State], tuple[State, Tensor]]) -> State:
-        """``advance`` takes ten steps, and says how far from the solution they end."""
+    def _iterate(
+        self,
+        what: str,
+        state: State,
+        advance: Callable[[State], tuple[State, Tensor]],
+        confirm: Callable[[State, Tensor], Tensor] | None = None,
+    ) -> State:
+        """``advance`` takes ten steps, and says how far from the solution they end. ``confirm`` may raise that."""
         with room_for_steps(state.u):
             for _ in range(0, self.max_steps, RETUNE_EVERY):
                 state, errors = advance(state)
+                if confirm and not (errors > self._tolerance(state.u)).any():
+                    errors = confirm(state, errors)
                 if (worst := float(errors.max())) <= self._tolerance(state.u):
                     return state
                 if not state.u.isfinite().all():
@@ -137,23 +146,24 @@ class Solver:
         self._step.refresh()
 
         def eager(state: State, batch: Batch) -> State:
-            return inner.step(state)[0]
+            return inner_step(inner, state)
 
-        def advance(first: State) -> tuple[State, Tensor]:
-            state = first
+        def advance(state: State) -> tuple[State, Tensor]:
+            first = state.u.clone()
             for k in range(RETUNE_EVERY):
-                # The first state is compared with the last, and so is the last but one.
-                before, overwrite = state, 0 < k < RETUNE_EVERY - 1
+                # The last state but one is compared with the last.
+                before, overwrite = state, k < RETUNE_EVERY - 1
                 state = self._step(batch.measured, state, batch, overwrite=overwrite, eager=eager)
             state = inner.retune(before, state)
             # A residual can be small while a poorly determined part of the image still creeps.
-            change = problem.output(state.u - first.u)
-            creep = ratio(beyond(change, 4 * problem.output(inner.rounding(state)).abs()), size, norm(change))
-            if (creep > self._tolerance(state.u)).any():
-                return state, creep
-            return state, torch.maximum(creep, ratio(inner.local(state).residual(), size, creep))
+            change = problem.output(first.sub_(state.u))
+            allowed = problem.output(inner.rounding(state)).abs().mul_(4)
+            return state, ratio(beyond(change, allowed), size, norm(change))
 
-        return inner, self._iterate("inner", start, advance)
+        def confirm(state: State, creep: Tensor) -> Tensor:
+            return torch.maximum(creep, ratio(inner.local(state).residual(), size, creep))
+
+        return inner, self._iterate("inner", start, advance, confirm)
 
     def adjoint(self, inner: InnerStep, state: State, local: Local, source: Source) -> State:
         start = inner.start_adjoint(state)
