@@ -32,7 +32,7 @@ CASES = [
     ("spots", "confocal", 1000, 4),
     ("fibres", "confocal", 200, 4),
     ("blobs", "confocal", 40, 4),
-    ("blobs", "widefield", 1000, 4),
+    ("blobs", "widefield", 1000, 2),
     ("points", "confocal", 200, 0),
     ("threads", "confocal", 40, 0),
     ("beads", "widefield", 200, 0),

@@ -62,6 +62,8 @@ def run(options: Namespace, folder: RunFolder, device: torch.device) -> None:
     elif options.regularizer == "pretrained":
         more["regularizer"] = pretrained(WORKING_NOISE, 3 if channels == 3 else 1)
     learned = learn_from(sample, options, psf, spacing, device, **more)
+    # What lies beyond the frame of these files says nothing of others.
+    learned.levels = learned.levels and learned.levels._replace(boundaries=())
     say("\n".join(lines := describe(learned, white)))
 
     result = learned.result

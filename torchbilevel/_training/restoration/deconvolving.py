@@ -1,4 +1,4 @@
-"""Learn to deconvolve light: the background, the regulariser and its weight that best predict held-out photons.
+"""Learn to deconvolve light: the background, the boundary, the regulariser and its weight that best predict held-out photons.
 
 The measurement is split in two, ``z + a·n`` and ``z - n/a``, where ``n`` is drawn like its noise. The parts' errors are
 uncorrelated, as if each had counted some of the photons. The first is restored, and predicts the second.
@@ -46,8 +46,8 @@ _FOR_THE_IMAGE = 2.5
 _WORTH_A_STRIDE, _NOISE_MARGIN = 0.04, 1.1
 # Haze may lie on the darkest part of the measurement. These shares of the mean light are tried as its amount.
 _HAZES = (1 / 8, 1 / 2, 2)
-# In pixels. Where the specimen has no finer detail, this gains 1 to 3 dB; 0.7 is too coarse for most.
-_GRAIN = 0.5
+# The variance of a grain, in square pixels. Spots and fibres gain 1 to 3 dB from it; twice this is too coarse.
+_GRAIN = 0.25
 # Without a background or read noise, a dark pixel would have no variance, and an unbounded say.
 _LEAST_DARK_SHARE = 1e-3
 
@@ -162,7 +162,7 @@ class _Search:
 
     def without_haze(self, best: _Trial) -> _Trial:
         for haze in _HAZES:
-            if (levels := self.levels(haze)._replace(boundaries=best.levels.boundaries)) == best.levels:
+            if (levels := self.levels(haze)) == best.levels:
                 break
             fall = by_channel(best.levels.background, best.root) - by_channel(levels.background, best.root)
             light, root = (
@@ -205,8 +205,8 @@ def learn_deconvolution(
         if sharp.clearly_beats(plain):
             sharp = search.best_weight(sharp.description, second, sharp.levels, sharp.root)
         # Grains do a part of the roughness's work. The prediction hardly shows what they gain, so they win a tie.
-        lighter, levels = Tikhonov(_weight(second) / _STRIDE, 2, spacing=spacing), sharp.levels
-        soft = search.best_weight(sharp.description, lighter, levels._replace(grain=_GRAIN), sharp.root)
+        lighter = Tikhonov(_weight(second) / _STRIDE, 2, spacing=spacing)
+        soft = search.best_weight(sharp.description, lighter, sharp.levels._replace(grain=_GRAIN), sharp.root)
         best = sharp if sharp.clearly_beats(soft) else soft
         first = TV(
             min(_weight(second), _MOST_FIRST_TV * search.variance),
@@ -215,7 +215,7 @@ def learn_deconvolution(
             spacing=spacing,
         )
         # Where TV is the wrong choice it loses far more in the image than in the prediction.
-        rival = search.best_weight("first-order TV", first, levels, sharp.root)
+        rival = search.best_weight("first-order TV", first, sharp.levels, sharp.root)
         best = rival if rival.clearly_beats(best) else best
         if adapt:
             both = TV(_weight(first) / 2, _SMOOTHING, isotropic=True, spacing=spacing) + Tikhonov(
@@ -225,6 +225,22 @@ def learn_deconvolution(
                 "first-order TV and second-order roughness", both, best.levels, best.root
             )
             best = min(best, rival, key=lambda x: x.loss)
+    if plain.unexplained and sharp.clearly_beats(soft):
+        message = (
+            "the measurement is sharper than this PSF allows, so the result may have spikes and rings; "
+            "give a narrower PSF, or raise `strength`"
+        )
+        warnings.warn(message, stacklevel=6)
     for part in summands(best.model.regularizer):
         part.get_parameter("weight").mul_(_FOR_THE_IMAGE ** (1 if isinstance(part, Tikhonov) else 0.5))
-    return Restoration(best.model, noise, best.description, unit=search.unit, levels=best.levels)
+    return Restoration(best.model, noise, _described(best), unit=search.unit, levels=best.levels)
+
+
+def _described(trial: _Trial) -> str:
+    levels = trial.levels
+    notes = {
+        "in grains": levels.grain,
+        "the scene ends at the frame": "dark" in levels.boundaries,
+        "the scene wraps around": "periodic" in levels.boundaries,
+    }
+    return "; ".join([trial.description, *(note for note, holds in notes.items() if holds)])

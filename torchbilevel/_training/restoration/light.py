@@ -7,11 +7,15 @@ The image cannot be negative, and a gradient step in the root is scaled as Richa
 about a hundred steps. A squared term of R acts on the root, as Good's roughness does: photon noise is the same at every
 level of the root, so one weight suits dim and bright parts, and a bright spot is not flattened. TV acts on the image,
 since on the root it would not be convex, and would gather the light into single pixels.
+
+Most specimens have no detail as fine as a pixel. Then ``root²`` is the density of small grains, of which the image is
+made: Snyder and Miller's sieve. Unlike a larger weight, that removes the finest noise without flattening a peak.
 """
 
 import math
 import warnings
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -34,6 +38,8 @@ from torchbilevel._training.restoration.camera import darkest
 # The scene beyond the frame is solved for too. Past this width, opposite sides share it: a widefield PSF is as large
 # as the stack, and its full margins would hold seven times the stack's voxels.
 _OWN_MARGIN = 12
+# A grain is three pixels wide. With more variance than this, its spectrum would change sign.
+_MOST_GRAIN = 0.5
 #: The boundaries that leave nothing unknown beyond the frame.
 CLOSED = "dark", "periodic"
 # A pixel beyond the frame is scaled as if at least this share of its light were measured.
@@ -44,14 +50,15 @@ _CURVATURE = 5.0
 _FIRST_GLOW = 0.1
 # A solve ends when a round of steps changes the image by this share of all that was changed, or by rounding.
 _ROUND, _TOLERANCE, _ROUNDING, _MOST_ROUNDS = 10, 0.015, 1e-4, 100
-# The work of the regulariser's gradient, in steps of TV denoising, and how many of them a solve takes.
-_COST, _TYPICAL_STEPS = 3.0, 100
+# The work of the regulariser's gradient, in steps of TV denoising, and how often a search asks for it.
+_COST, _TYPICAL_STEPS = 3.0, 300
 
 
 class Levels(NamedTuple):
     """For each channel: the background, and the variance there as a share of that at ``background + unit``.
 
     For each axis, ``boundaries`` may replace the blur's own by "periodic", or by "dark": no light beyond the frame.
+    ``grain`` is the variance of the image's grains along each axis, in square pixels.
     """
 
     background: Sequence[float]
@@ -63,6 +70,7 @@ class Levels(NamedTuple):
         """Whether stored values can be used with this model."""
         pairs = zip(self.background, self.dark_share, strict=True)
         sound = all(math.isfinite(level) and 0 < share <= 1 for level, share in pairs)
+        sound &= 0 <= self.grain <= _MOST_GRAIN
         return sound and set(self.boundaries) <= {"open", *CLOSED} and isinstance(getattr(model, "operator", None), Blur)
 
 
@@ -117,8 +125,8 @@ class Light:
         spare = [m - n for m, n in zip(unknown, size, strict=True)]
         self.margin = tuple(x for n in reversed(spare) for x in (n // 2, n - n // 2))
         frame = functional.pad(torch.ones_like(measured[:1, :1]), self.margin)
-        waves = (x * (width > 1) for x, width in zip(frequencies(grid, measured), kernel.shape, strict=True))
-        self._grain = math.prod(1 - 2 * (levels.grain * (math.pi * x).sin()) ** 2 for x in waves)
+        waves = [x * (width > 1) for x, width in zip(frequencies(grid, measured), kernel.shape, strict=True)]
+        self._grain = reduce(torch.mul, (1 - 2 * levels.grain * (math.pi * x).sin() ** 2 for x in waves))
         self.blur = BlurMap(kernel / self.mass, grid, periodic=True)
         self.blur.spectrum = self.blur.spectrum * self._grain
         self._seen = self.blur.adjoint(frame).clamp(min=0)
