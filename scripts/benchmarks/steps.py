@@ -218,7 +218,9 @@ def _solved(folder):
     tb.TVDenoising()(torch.rand(8, 8))
     before, noisy = resident("VmRSS"), clean.repeat(5, 2)
     tb.TVDenoising(0.05)(noisy.add_(0.1 * torch.randn_like(noisy)), tolerance=1e-4)
-    print(f"scaling, solving {tuple(noisy.shape)}: {(resident('VmHWM') - before) / noisy.numel():.0f} bytes per pixel")
+    print(
+        f"scaling, solving {tuple(noisy.shape)}: {(resident('VmHWM') - before) / noisy.numel():.0f} bytes per pixel"
+    )
 
 
 def scaling(folder):

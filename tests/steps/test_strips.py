@@ -15,7 +15,9 @@ FLAT, VOLUME = (2, 2, 41, 9), (1, 1, 37, 5, 6)
 def stepped(monkeypatch):
     """The shapes of the images that were stepped."""
     shapes, step = set(), PrimalDual.step
-    monkeypatch.setattr(PrimalDual, "step", lambda self, state: shapes.add(state.u.shape) or step(self, state))
+    monkeypatch.setattr(
+        PrimalDual, "step", lambda self, state: shapes.add(state.u.shape) or step(self, state)
+    )
     return shapes
 
 

@@ -50,9 +50,40 @@ def gain_over_richardson_lucy(learned, scene):
     return 10 * np.log10(min(errors) / np.mean((restored - scene) ** 2))
 
 
-def test_gaussian_spots_get_second_order_and_keep_level_with_richardson_lucy(learned):
-    assert learned.description == "second-order roughness"
-    assert gain_over_richardson_lucy(learned, spots((12, 36, 40), 12)) > -0.5
+def test_gaussian_spots_get_second_order_and_grains_and_pass_richardson_lucy(learned):
+    assert learned.description == "second-order roughness" and learned.levels.grain
+    assert gain_over_richardson_lucy(learned, spots((12, 36, 40), 12)) > 0
+
+
+@pytest.mark.parametrize(("mode", "boundaries"), [("constant", ["dark"] * 2), ("wrap", ["periodic"] * 2)])
+def test_a_boundary_is_solved_as_scipy_blurs(mode, boundaries):
+    scene = 100 * ndimage.gaussian_filter(np.random.default_rng(0).random((15, 18)), 1)
+    kernel = np.random.default_rng(1).random((3, 5)) + np.pad([[9.0]], ((1, 1), (2, 2)))
+    kernel /= kernel.sum()
+    measured = torch.tensor(ndimage.convolve(scene, kernel, mode=mode))[None, None]
+    model = tb.VariationalModel(tb.Tikhonov(1e-6, 2), tb.Blur(torch.tensor(kernel)))
+    with torch.no_grad():
+        light = Light(model, measured, 50.0, Levels([0.0], [0.1], boundaries))
+        assert np.allclose(light.image(light.solve(light.first_root))[0, 0], scene, rtol=0.01)
+
+
+@pytest.mark.parametrize(("mode", "boundaries"), [("wrap", ["periodic"] * 2), ("cut", [])])
+def test_a_scene_is_closed_only_if_it_ends_at_the_frame(mode, boundaries):
+    scene = ndimage.gaussian_filter(4000.0 * (np.random.default_rng(0).random((52, 52)) < 0.01), 1)
+    blurred = (
+        ndimage.gaussian_filter(scene[6:-6, 6:-6], 1.2, mode=mode)
+        if mode == "wrap"
+        else blur(scene)[6:-6, 6:-6]
+    )
+    counts = torch.tensor(np.random.default_rng(1).poisson(blurred + BACKGROUND)).float()
+    psf = tb.Blur(torch.tensor(blur(np.pad([[1.0]], 3))).float())
+    assert list(learn_restoration(counts[None, None, None], psf).levels.boundaries)[1:] == boundaries
+
+
+def test_a_psf_that_is_too_wide_gets_a_warning():
+    wide = torch.tensor(ndimage.gaussian_filter(np.pad([[[1.0]]], 4), 1.9, mode="constant")).float()
+    with pytest.warns(UserWarning, match="sharper than this PSF"):
+        learn_restoration(recorded(spots((10, 16, 16), 3))[1], tb.Blur(wide / wide.sum()))
 
 
 def test_solid_bodies_get_first_order_and_pass_richardson_lucy():

@@ -90,7 +90,9 @@ class SingleStep:
         if self.forward:
             states = warm.inner, *warm.adjoints
             # The Hessian is that of the whole problem.
-            state, *adjoints = with_tangents(inner, states) if self.update else in_strips(with_tangents, inner, states)
+            state, *adjoints = (
+                with_tangents(inner, states) if self.update else in_strips(with_tangents, inner, states)
+            )
         else:
             state, local = inner.step(warm.predicted(shift).inner)
         loss, slope, square, curvature, unit = self.evaluate(problem.output(state.u), batch)

@@ -1,4 +1,4 @@
-"""Learn to deconvolve light: the background, the boundary, the regulariser and its weight that best predict held-out photons.
+"""Learn to deconvolve light: the background, boundary, regulariser and weight that best predict held-out photons.
 
 The measurement is split in two, ``z + a·n`` and ``z - n/a``, where ``n`` is drawn like its noise. The parts' errors are
 uncorrelated, as if each had counted some of the photons. The first is restored, and predicts the second.
@@ -233,14 +233,4 @@ def learn_deconvolution(
         warnings.warn(message, stacklevel=6)
     for part in summands(best.model.regularizer):
         part.get_parameter("weight").mul_(_FOR_THE_IMAGE ** (1 if isinstance(part, Tikhonov) else 0.5))
-    return Restoration(best.model, noise, _described(best), unit=search.unit, levels=best.levels)
-
-
-def _described(trial: _Trial) -> str:
-    levels = trial.levels
-    notes = {
-        "in grains": levels.grain,
-        "the scene ends at the frame": "dark" in levels.boundaries,
-        "the scene wraps around": "periodic" in levels.boundaries,
-    }
-    return "; ".join([trial.description, *(note for note, holds in notes.items() if holds)])
+    return Restoration(best.model, noise, best.description, unit=search.unit, levels=best.levels)

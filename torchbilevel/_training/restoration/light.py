@@ -66,12 +66,26 @@ class Levels(NamedTuple):
     boundaries: Sequence[str] = ()
     grain: float = 0.0
 
+    @property
+    def notes(self) -> list[str]:
+        """What was found of the scene, in words."""
+        found = {
+            "it has no detail as fine as a pixel": self.grain,
+            "it ends at the frame": "dark" in self.boundaries,
+            "it wraps around": "periodic" in self.boundaries,
+        }
+        return [note for note, holds in found.items() if holds]
+
     def suit(self, model: object) -> bool:
         """Whether stored values can be used with this model."""
         pairs = zip(self.background, self.dark_share, strict=True)
         sound = all(math.isfinite(level) and 0 < share <= 1 for level, share in pairs)
         sound &= 0 <= self.grain <= _MOST_GRAIN
-        return sound and set(self.boundaries) <= {"open", *CLOSED} and isinstance(getattr(model, "operator", None), Blur)
+        return (
+            sound
+            and set(self.boundaries) <= {"open", *CLOSED}
+            and isinstance(getattr(model, "operator", None), Blur)
+        )
 
 
 def by_channel(values: Sequence[float], like: Tensor) -> Tensor:
@@ -192,7 +206,9 @@ def deconvolve(model: VariationalModel, measured: Tensor, unit: float, levels: L
     # It refuses a kernel that does not fit.
     model.operator.bind(measured)
     if len(levels.boundaries) not in (0, measured.ndim - 2):
-        raise InputError(f"this was learned on data of {len(levels.boundaries)} axes; got {measured.ndim - 2}")
+        raise InputError(
+            f"this was learned on data of {len(levels.boundaries)} axes; got {measured.ndim - 2}"
+        )
     background = list(map(min, levels.background, darkest(measured).tolist()))
     light = Light(model, measured, unit, levels._replace(background=background))
     return light.image(light.solve(light.first_root))
