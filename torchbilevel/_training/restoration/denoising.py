@@ -17,7 +17,7 @@ from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV
 from torchbilevel._models.variational import VariationalModel
 from torchbilevel._noise.model import Noise
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS
-from torchbilevel._training.objectives.sure import LONGEST_STEP, NO_NOISE
+from torchbilevel._training.objectives.sure import LEAST_ERROR, LONGEST_STEP, NO_NOISE
 from torchbilevel._training.restoration.blocks import choose_blocks
 from torchbilevel._training.restoration.components import OnComponents, PerChannel, is_photograph, separating
 from torchbilevel._training.restoration.learned import WORKING_NOISE, Restoration, weights_of
@@ -43,8 +43,6 @@ _ZOOMS = (0.25, 0.35, 0.5, 0.7, 1.0)
 _ADAPTING_STEPS = 150
 # A regulariser that starts from nothing needs longer.
 _TRAINING_STEPS = 600
-# The estimate of the error is no finer than this share of the noise's variance.
-_LEAST_ERROR = 0.02
 
 
 class _Learned(NamedTuple):
@@ -116,7 +114,7 @@ def learn_denoising(
         ", ".join(dict.fromkeys(x.description for x in parts)),
         (matrix.new_tensor(factors)[:, None] * matrix).tolist(),
         error_before=before,
-        error_after=max(sum(x.error for x in parts), _LEAST_ERROR * before),
+        error_after=max(sum(x.error for x in parts), LEAST_ERROR * before),
         result=next((x.result for x in parts if x.result and not x.result.converged), parts[0].result),
         reductions=[x.reduction for x in parts],
         amplification=factors[0],
