@@ -36,12 +36,12 @@ _LEAST_SHARE = 1 / 16
 
 
 class Fit(NamedTuple):
-    """``cost`` is the patches' negative log-likelihood, if each has its own texture, and the witness none."""
+    """``scatter`` is the variance of the witness's log-energy from patch to patch. The right curves leave the least."""
 
     curves: list[VarianceCurve]
     correlation: Correlation
     only_texture: bool = False
-    cost: float = math.inf
+    scatter: float = math.inf
 
 
 def fit_with_witness(patches: Patches, clear: Tensor, curves: list[VarianceCurve], span: float) -> Fit:
@@ -53,11 +53,11 @@ def fit_with_witness(patches: Patches, clear: Tensor, curves: list[VarianceCurve
     The ``curves`` may have followed a texture that is found at one brightness only, so a constant is tried too.
     """
     fit = _fit(patches, clear, curves, span)
-    if fit.cost == math.inf:
+    if fit.scatter == math.inf:
         return fit
     variance = float(patches.variances(curves).mean())
     constants = [replace(curve, levels=curve.levels[:1], variances=(variance,), gain=0.0) for curve in curves]
-    return min(fit, _fit(patches, clear, constants, span), key=lambda x: x.cost)
+    return min(fit, _fit(patches, clear, constants, span), key=lambda x: x.scatter)
 
 
 def _fit(patches: Patches, clear: Tensor, curves: list[VarianceCurve], span: float) -> Fit:
@@ -93,9 +93,8 @@ def _fit(patches: Patches, clear: Tensor, curves: list[VarianceCurve], span: flo
         for k, share in enumerate(shares)
     )
 
-    volume = (band_mean(energy, MIDDLE).clamp(min=EMPTY).log() + variances.log()).sum(0).mean()
-    cost = float(volume + middle[0].log().var(correction=0) / 2)
-    return Fit(curves, replace(correlation, cepstra=cepstra), bool(shares.min() < _LEAST_SHARE), cost)
+    scatter = float(middle[0].log().var(correction=0))
+    return Fit(curves, replace(correlation, cepstra=cepstra), bool(shares.min() < _LEAST_SHARE), scatter)
 
 
 def _steady(energy: Tensor, judging: Tensor, order: Tensor) -> Tensor:
