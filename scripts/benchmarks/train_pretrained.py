@@ -60,6 +60,7 @@ def starting_point(options):
     with torch.no_grad():
         for scale, grey in zip(prior.children(), start.children(), strict=True):
             scale.taps.copy_(grey.taps)
+            scale.context.copy_(grey.context)
             scale.shapes[:, :, :3] += grey.shapes - 1
     return prior
 
@@ -73,8 +74,8 @@ def main():
     parser.add_argument("--channels", type=int, choices=(1, 3), default=1)
     parser.add_argument("--start", type=Path, help="an earlier result to go on from")
     parser.add_argument("--steps", type=int, required=True)
-    parser.add_argument("--batch-size", type=int, default=32)
-    parser.add_argument("--patch-size", type=int, default=56)
+    parser.add_argument("--batch-size", type=int, default=4)
+    parser.add_argument("--patch-size", type=int, default=72)
     parser.add_argument("--spread", type=float, default=0.4, help="of the noise level's logarithm")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--checkpoint", type=Path, help="a file to resume from after an interruption")

@@ -28,7 +28,7 @@ NOISE = 25 / 255
 def ours(images, seconds):
     prior = FieldOfExperts()
     prior.weight.requires_grad_(False)
-    pairs, options = list(tiles(images, 1000, 0)), {"patch_size": 48, "batch_size": 16, "compile": False}
+    pairs, options = list(tiles(images, 1000, 0)), {"patch_size": 48, "batch_size": 4, "compile": False}
     tb.fit(tb.VariationalModel(prior), pairs, loss=log_error, max_seconds=seconds, **options)
     prior.requires_grad_(False).noise.fill_(NOISE)
     return lambda z: tb.VariationalModel(prior)(z, tolerance=1e-3)

@@ -23,26 +23,32 @@ def images(*shape, scale=0.1):
 
 
 def cost_by_scipy(scale, image):
-    parts, bend, height, mixing = (x.detach().numpy() for x in scale.experts(torch.float64))
+    parts, bend, height, mixing, typical, local, around = (
+        x.detach().numpy() for x in scale.experts(torch.float64)
+    )
     taps = scale.taps.detach().numpy()[:, 0]
     taps = taps - taps.mean((1, 2), keepdims=True)
     taps = np.concatenate([taps, taps.transpose(0, 2, 1)])
     taps *= np.sqrt((parts**2).reshape(4, len(taps), -1).sum((0, 2)) / (taps**2).sum((1, 2)))[:, None, None]
-    # An even filter's centre lies half a pixel before SciPy's, so the odd outputs are centred on the blocks.
-    tall, wide = image.shape[1:]
-    padded = np.pad(image, ((0, 0), (12, 12), (12, 12)), "symmetric")
+    bank, (tall, wide) = np.concatenate([taps, taps[..., ::-1]]), image.shape[1:]
+    padded = np.pad(image, ((0, 0), (12, 16), (12, 16)), "symmetric")
 
     def squares(bank):
-        responses = np.array([[ndimage.correlate(channel, k) for channel in padded] for k in bank])
-        return responses[..., 13 : 13 + tall : 2, 13 : 13 + wide : 2] ** 2
+        # An even filter's centre lies half a pixel before SciPy's, so the odd outputs are centred on the blocks.
+        return (
+            np.array([[ndimage.correlate(channel, k)[1::2, 1::2] for channel in padded] for k in bank]) ** 2
+        )
 
-    cost, bend, height = 0, bend[..., None], height[..., None]
-    for bank in (taps, taps[..., ::-1]):
-        heard = np.einsum("nec,ncyx->neyx", mixing, squares(bank) + squares(bank[:, ::-1, ::-1]))
-        cost += (height * (np.arctan(np.sqrt(bend**2 + heard)) - np.arctan(bend))).sum((0, 1))
-    cost[-1] /= 1 + tall % 2
-    cost[:, -1] /= 1 + wide % 2
-    return cost.sum()
+    heard = np.einsum("nec,ncyx->neyx", mixing, squares(bank) + squares(bank[:, ::-1, ::-1]))
+    t = np.arctan(np.sqrt(bend[..., None] ** 2 + heard)) - np.arctan(bend[..., None])
+    sums = ndimage.correlate(t, np.ones((1, 1, 4, 4)))[..., 1::2, 1::2]
+    blocks = (height[..., None] * t).sum(0) + np.einsum("mcyx,mn,ncyx->cyx", t, local, t) / 2
+    cells = np.einsum("mcyx,mn,ncyx->cyx", sums, around, sums) / 2
+    by_pixel = (
+        np.kron(x, np.full((k, k), 1 / k**2))[:, 12 : 12 + tall, 12 : 12 + wide]
+        for x, k in ((blocks, 2), (cells, 4))
+    )
+    return (typical[..., None] * sum(by_pixel)).sum()
 
 
 @pytest.mark.parametrize("shape", [(2, 1, 9, 7), (1, 3, 6, 11), (1, 1, 1, 4)])
@@ -81,16 +87,17 @@ def test_bands_change_no_value_and_no_derivative(monkeypatch, shape):
 
     whole = derivatives()
     monkeypatch.setattr(bands, "_BAND_PIXELS", 8)
-    assert sum(map(len, bands.Bands(u, 2, 2).bands)) > 2
+    assert sum(map(len, bands.Bands(u, 4, 4).bands)) > 2
     torch.testing.assert_close(derivatives(), whole)
 
 
 @pytest.mark.parametrize("shape", [(1, 8, 8), (1, 5, 7), (3, 3, 5)])
 @pytest.mark.parametrize("extreme", ["none", "corner", "alike", "huge"])
-def test_curvature_stays_within_its_bounds_for_any_parameters(shape, extreme):
+def test_curvature_stays_within_its_bounds_for_any_filters_and_potentials(shape, extreme):
     field = random_field(shape[0])
     with torch.no_grad():
         for scale in field.children():
+            scale.context.fill_(1)
             if extreme == "corner":
                 scale.taps.zero_()[..., 0, :2] = torch.tensor([1.0, -1.0])
             if extreme == "alike":

@@ -5,6 +5,8 @@ from training.test_devices import OnlyMeta, loop_on_meta
 
 import torchbilevel as tb
 from torchbilevel import data
+from torchbilevel._core.derivatives import differentiate
+from torchbilevel._linear.power import power_iteration
 from torchbilevel._models.experts.field import FieldOfExperts
 
 
@@ -27,6 +29,19 @@ def test_it_beats_scikit_images_tv_at_its_best_weight(channels, noise):
     tv = (denoise_tv_chambolle(noisy.numpy(), noise * 0.1 * 1.3**k, channel_axis=0) for k in range(12))
     restored = tb.VariationalModel(tb.pretrained(noise, channels))(noisy, tolerance=1e-3)
     assert decibels(restored, clean) > 0.3 + max(decibels(torch.tensor(x), clean) for x in tv)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_no_photograph_is_stiffer_than_the_stated_curvature(channels):
+    clean, prior = photograph(channels, 16), tb.pretrained(0.1, channels).requires_grad_(False)
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    restored = tb.VariationalModel(prior)(noisy, tolerance=1e-3)
+    u = torch.stack(
+        [clean, noisy, restored, 10 * restored, (restored > restored.mean()).float()]
+    ).requires_grad_()
+    gradient = prior.energy_gradient(u, u)
+    top = power_iteration(lambda v: differentiate(gradient, u, v), torch.randn_like(u), 20)[0]
+    assert 0.6 < top.max() / prior.curvature_bound() <= 1
 
 
 @pytest.mark.parametrize("scale", [2.0**-20, 4096.0])

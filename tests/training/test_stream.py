@@ -61,7 +61,7 @@ def test_a_fresh_patch_starts_with_nearly_the_hypergradient_of_a_full_solve(pair
     ((model(z) - clean).square().sum() / 2).backward()
     expected = torch.cat([p.grad.flatten() for p in model.parameters()])
     with solving():
-        options = CleanPairs(), tb.Automatic(), {}, setup.Sampling(4, 32), Processes(False, z.device)
+        options = CleanPairs(), tb.Automatic(), {}, setup.Sampling(1, 32), Processes(False, z.device)
         made = setup.Setup(model, Samples(model, (z, clean), most_bytes=1e9, paired=True), *options)
         group = made.pool.groups[0]
         found = Sums.unpack(made.step(group.warm, group.batch, group.signal, None)[1], len(expected)).gradient

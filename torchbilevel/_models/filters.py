@@ -143,8 +143,8 @@ class FilterBank(Regularizer):
             return FilterBank.energy(self, u.transpose(1, 2).flatten(0, 1), z).view(len(u), -1).sum(1)
         half, profile, radius = self._half(u), self._profile(u), self.size // 2
 
-        def on_band(band: Tensor, filters: Tensor, share: Tensor, scale: Tensor) -> Tensor:
-            return profile.value(_squares(analyse(band, filters, radius)), share, scale)
+        def on_band(band: Tensor, _: Tensor, filters: Tensor, share: Tensor, scale: Tensor) -> Tensor:
+            return profile.value(_squares(analyse(band, filters, radius)), share, scale).flatten(1).sum(1)
 
         filters = matrices(half / _per_filter(profile.knot))
         return Bands(u, radius).total(on_band, filters, profile.share, profile.height * profile.knot)
@@ -163,7 +163,7 @@ class FilterBank(Regularizer):
             return planes.unflatten(0, (len(u), -1)).transpose(1, 2)
         half, profile, radius, width = self._half(u), self._profile(u), self.size // 2, u.shape[-1]
 
-        def on_band(band: Tensor, first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+        def on_band(band: Tensor, _: Tensor, first: Tensor, second: Tensor, share: Tensor) -> Tensor:
             return synthesise(profile.unit_slope(analyse(band, first, radius), share), second, radius, width)
 
         # Scaling the filters spares the responses, which are far larger, two passes.

@@ -18,9 +18,9 @@ _LEAST_NOISE, _MOST_NOISE = 1e-15, 1e15
 def pretrained(noise: float | Tensor = 25 / 255, channels: int = 1) -> FieldOfExperts:
     """A regulariser learned from photographs: ``weight · noise² · ρ(u / noise)``, frozen but for ``weight``.
 
-    ρ sums robust costs of filter responses at two scales. It is smooth and not convex, and the energy's curvature
-    is at most ``48 · weight``. The weight starts at 1, which suits denoising. Behind an operator, refit it, and keep
-    ``noise`` at a tenth of the image's range or more. ``requires_grad_()`` unfreezes the rest.
+    ρ sums robust costs of filter responses at two scales. It is smooth and not convex, and its curvature is bounded.
+    The weight starts at 1, which suits denoising. Behind an operator, refit it, and keep ``noise`` at a tenth of the
+    image's range or more. ``requires_grad_()`` unfreezes the rest.
 
     Args:
         noise: the standard deviation of the noise, in the units of the data, whatever those are.

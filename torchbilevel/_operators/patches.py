@@ -1,4 +1,4 @@
-"""Filters on every 2×2 block of an image, split by left-right symmetry; and the image at half its size.
+"""Filters on every 2×2 block of an image, split by left-right symmetry.
 
 Rows come first in these layouts. The rows that a filter sees then lie together in memory, so it meets them in one
 matrix product with no copy of the patches.
@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 
 def _taps(phases: Tensor, size: int) -> list[Tensor]:
@@ -107,30 +106,3 @@ def respond(padded: Tensor, filters: Tensor) -> list[Tensor]:
 def spread(responses: Sequence[Tensor], filters: Tensor) -> Tensor:
     """The adjoint of :func:`respond`."""
     return _Unfolded.apply(*map(_SlidBack.apply, responses, filters))
-
-
-class _Halved(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, u: Tensor) -> Tensor:
-        x = functional.pad(u, (1, 1, 1, 1), "replicate")
-        x = (x[..., :-2:2, :] + x[..., 3::2, :]).add_(x[..., 1:-1:2, :] + x[..., 2::2, :], alpha=3)
-        return (x[..., :-2:2] + x[..., 3::2]).add_(x[..., 1:-1:2] + x[..., 2::2], alpha=3).div_(32)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _doubled(gradient)
-
-
-def _doubled(x: Tensor) -> Tensor:
-    return functional.interpolate(x / 2, scale_factor=2, mode="bilinear")
-
-
-def halved(u: Tensor) -> Tensor:
-    """``u`` smoothed by (1, 3, 3, 1) at half its size, rounded down. The map has a norm of 1."""
-    height, width = u.shape[-2:]
-    return _Halved.apply(u[..., : height - height % 2, : width - width % 2])
-
-
-def halved_adjoint(x: Tensor, shape: torch.Size) -> Tensor:
-    """The adjoint of :func:`halved`, for images of this ``shape``."""
-    return functional.pad(_doubled(x), (0, shape[-1] % 2, 0, shape[-2] % 2))

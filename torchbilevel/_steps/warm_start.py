@@ -1,9 +1,11 @@
 """First iterates that are close to their solutions already, for smooth energies of known curvature."""
 
+import torch
 from torch import Tensor
 
 from torchbilevel._core.batch import Batch
-from torchbilevel._core.reductions import dot, ratio
+from torchbilevel._core.memo import parameters_at_rest
+from torchbilevel._core.reductions import dot, norm, ratio
 from torchbilevel._linear.krylov import cg
 from torchbilevel._steps.adjoint.hessian import HessianLocal
 from torchbilevel._steps.inner.momentum import Momentum
@@ -23,6 +25,7 @@ def can_start_warm(step: SingleStep, batch: Batch) -> bool:
     return default and isinstance(step.inner(problem), Momentum) and problem.curvature() is not None
 
 
+@parameters_at_rest()
 def started_warm(step: SingleStep, cold: Warm, batch: Batch) -> Warm:
     """``cold``, after a few quasi-Newton steps on its image and conjugate gradients on its adjoint."""
     problem = step.pose(batch)
@@ -32,8 +35,12 @@ def started_warm(step: SingleStep, cold: Warm, batch: Batch) -> Warm:
     slope = step.evaluate(problem.output(state.u), batch).slope
     _, (source,) = step.linearise(problem, state, local := HessianLocal(problem, state), slope)
 
+    # A difference of gradients costs a third of autograd's product. Its length balances rounding against the bend.
+    gradient, moved = problem.gradient(u := state.u), norm(state.u - cold.inner.u)
+    length = (torch.finfo(u.dtype).eps * norm(u) * moved).sqrt()
+
     def hessian(v: Tensor) -> Tensor:
-        product = local.hessian(v)
+        product = ratio(problem.gradient(torch.addcmul(u, h := ratio(length, norm(v)), v)) - gradient, h)
         lack = _LEAST_CURVATURE * local.stiffness - ratio(dot(v, product), dot(v, v))
         return product.addcmul(lack.clamp(min=0), v)
 

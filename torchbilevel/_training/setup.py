@@ -136,20 +136,20 @@ class Setup:
     def _stream(self, first: Batch, per_value: float, largest: int) -> PatchStream:
         """Of the patches asked for; else of whole samples, or of patches if the ``largest`` has no room."""
         z, (batch_size, side, memory, seed) = first.measured, self.sampling
-        room = memory / per_value / PatchStream.GROUPS
+        wish = any(getattr(part, "starts_patches_warm", False) for part in self.model.modules())
+        warm = wish and can_start_warm(self.step, first)
+        kind, make = (WarmStream, self._warm_group) if warm else (PatchStream, self._new_group)
+        room = memory / per_value / kind.GROUPS
         per_pixel, axes, count = z.shape[:2].numel(), len(spatial_size(z)), 1
         if largest > room:
             side = min(int((room / per_pixel) ** (1 / axes)), _LARGEST_PATCH, *z.shape[-2:])
         if side is not None:
-            wanted = max(1, (batch_size or PatchStream.PATCHES) // PatchStream.GROUPS)
+            wanted = max(1, (batch_size or kind.PATCHES) // kind.GROUPS)
             count = (
                 0 if largest and side < _LEAST_PATCH else min(wanted, int(room / (per_pixel * side**axes)))
             )
         if count < 1 or not self.divisible:
             raise InputError(f"memory={memory:.3g} bytes is too little: each pixel keeps {per_value:.0f}")
-        wish = any(getattr(part, "starts_patches_warm", False) for part in self.model.modules())
-        warm = wish and can_start_warm(self.step, first)
-        kind, make = (WarmStream, self._warm_group) if warm else (PatchStream, self._new_group)
         return kind(self.samples, self.objective, make, self.processes, side, count, seed)
 
     def _read(self, room: float) -> tuple[list[list[Batch]] | None, int]:

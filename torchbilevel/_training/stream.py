@@ -92,9 +92,9 @@ class PatchStream(Pool):
 
 
 class WarmStream(PatchStream):
-    """Fresh groups start close to their solutions, so they count at once. One is replaced at each step."""
+    """Fresh groups start close to their solutions, so they count at once. Each step has a new one."""
 
-    LIFETIME, SETTLING, LONG_RUN = 4, 0, 250
+    PATCHES, GROUPS, LIFETIME, SETTLING, LONG_RUN = 4, 1, 1, 0, 250
     #: A group pulls for a sixteenth as many steps as one that has to settle, so each is longer.
     PULL = 6
 

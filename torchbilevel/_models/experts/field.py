@@ -8,11 +8,12 @@ from torchbilevel._core.memo import remembered
 from torchbilevel._functionals.base import Penalty
 from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._io.saving import storable
-from torchbilevel._models.experts.scale import Experts, Plan, Scale, band_energy, band_gradient
+from torchbilevel._models.experts.energy import CELL, MARGIN, Experts, band_energy, band_gradient
+from torchbilevel._models.experts.scale import Plan, Scale
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._operators.bands import Bands
 from torchbilevel._operators.mirrored import cosine_basis
-from torchbilevel._operators.patches import halved, halved_adjoint
+from torchbilevel._operators.pooling import halved, halved_adjoint
 
 # Stored files rest on these numbers. Each scale has a bound of its own: the fine one would take all of a shared one.
 _FINE = Plan(curvature=40.0, top_frequency=1.3, slope=1.6)
@@ -23,8 +24,8 @@ _COARSE = Plan(curvature=8.0, top_frequency=0.45, slope=0.12)
 class FieldOfExperts(Regularizer):
     """``weight · noise² · ρ(u / noise)``, where ρ sums robust costs of filter responses at full and at half size.
 
-    Whatever the parameters, the energy is not negative, ignores a constant added to a channel, and has a curvature
-    of at most ``48 · weight``. It is smooth, and not convex. A volume is taken plane by plane.
+    Whatever the parameters, the energy, its gradient and its curvature are bounded, and it ignores a constant added to
+    a channel. It is smooth, and not convex. A volume is taken plane by plane.
 
     Args:
         noise: the standard deviation that the potentials are set for, in the images' units.
@@ -68,6 +69,11 @@ class FieldOfExperts(Regularizer):
         return total if u.ndim == 4 else total.unflatten(0, (len(u), -1)).transpose(1, 2)
 
     def curvature_bound(self) -> Tensor | None:
+        """That of a flat image, where the potentials are steepest.
+
+        To exceed it, an image must leave many experts at rest while it excites others that see the same pixels. A
+        bound for that case is about five times as high, and would more than halve the speed of the single loop.
+        """
         bound = self.weight * (_FINE.curvature + _COARSE.curvature)
         return bound if type(self).energy is FieldOfExperts.energy else None
 
@@ -78,7 +84,7 @@ class FieldOfExperts(Regularizer):
         return f"channels={self.channels}, fine={self.fine}, coarse={self.coarse}, size={self.size}"
 
     def _bands(self, x: Tensor) -> Bands:
-        return Bands(x, self.size // 2 - 1, stride=2)
+        return Bands(x, self.size // 2 - 1 + MARGIN, CELL)
 
     def _planes(self, u: Tensor) -> Tensor:
         """``u`` as flat images of brightness and colour differences, about zero and in units of the noise."""

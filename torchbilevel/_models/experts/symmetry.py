@@ -32,6 +32,16 @@ def symmetric_parts(filters: Tensor) -> Tensor:
     return torch.stack([turned + turned.flip(-1), turned - turned.flip(-1)])[..., : filters.shape[-1] // 2]
 
 
+def couplings(rows: Tensor) -> Tensor:
+    """Symmetric matrices ``(..., 4n, 4n)`` that no turn or reflection changes, from their first ``n`` rows.
+
+    They act on n couples, their transposes, and the mirror images of both.
+    """
+    blocks = rows.chunk(4, -1)
+    whole = torch.cat([torch.cat([blocks[i ^ j] for j in range(4)], -1) for i in range(4)], -2)
+    return (whole + whole.mT) / 2
+
+
 def largest_curvature(filters: Tensor, weights: Tensor) -> Tensor:
     """An upper bound on the curvature of ``½ Σⱼ weightsⱼ |filtersⱼ ⋆ u|²``, with each filter in its four reflections.
 
