@@ -12,6 +12,8 @@ from torchbilevel._core.reductions import added
 
 # Each pixel expands to some hundred values, so a CPU works through an image in bands that stay in its cache.
 _BAND_PIXELS = 2**13
+# Filters that skip pixels make fewer values with more operations, which two threads share only in larger bands.
+_STRIDED = 10
 # The compiler builds every band anew, so it gets few of them.
 _COMPILED_BAND_PIXELS = 2**16
 _COMPILED_BANDS = 4
@@ -29,8 +31,10 @@ def _band_pixels(u: Tensor, cell: int) -> int:
         return _GPU_BAND_PIXELS
     if is_in_torch_dispatch_mode():
         return max(_COMPILED_BAND_PIXELS, pixels // _COMPILED_BANDS + u.shape[-1])
+    if cell > 1:
+        return _BAND_PIXELS * _STRIDED // u.shape[1]
     # Bands cost a backward pass a second forward one, which a batch of a few patches would not repay.
-    return _BAND_PIXELS * (cell if pixels > 4 * _BAND_PIXELS else 4)
+    return _BAND_PIXELS * (1 if pixels > 4 * _BAND_PIXELS else 4)
 
 
 class _Recomputed(torch.autograd.Function):

@@ -12,8 +12,9 @@ from torchbilevel._steps.inner.momentum import Momentum
 from torchbilevel._steps.inner.quasi_newton import minimise
 from torchbilevel._steps.single_step import SingleStep, Warm
 
-# In denoising, these leave a few per cent of each residual, which takes the single steps about fifty.
-_INNER_STEPS, _ADJOINT_STEPS = 20, 10
+# In denoising, these leave a per cent or two of each residual. With 20 inner steps, training comes to rely on the
+# early stop: a full solve is then 0.25 dB worse than that iterate.
+_INNER_STEPS, _ADJOINT_STEPS = 36, 12
 # An energy that is not convex has nearly flat directions, which would swamp the hypergradient. The adjoint sees at
 # least this share of the data term's curvature.
 _LEAST_CURVATURE = 0.5

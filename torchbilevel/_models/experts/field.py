@@ -34,7 +34,7 @@ class FieldOfExperts(Regularizer):
     """
 
     noise: Tensor
-    #: On a stream, twenty of its gradients take a fresh patch as far as fifty single steps of three times the cost.
+    #: On a stream, its gradients settle a fresh patch several times sooner than single steps do.
     starts_patches_warm = True
 
     def __init__(
