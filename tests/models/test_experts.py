@@ -86,7 +86,7 @@ def test_bands_change_no_value_and_no_derivative(monkeypatch, shape):
         return field.energy(u, u), gradient, torch.autograd.grad(gradient, [u, *field.parameters()], v)
 
     whole = derivatives()
-    monkeypatch.setattr(bands, "_BAND_PIXELS", 8)
+    monkeypatch.setattr(bands, "_BAND_PIXELS", 2)
     assert sum(map(len, bands.Bands(u, 4, 4).bands)) > 2
     torch.testing.assert_close(derivatives(), whole)
 

@@ -68,6 +68,11 @@ class BoundProblem:
             return self.model.gradient(u, self.measured)
         return gradient_of(self.energy, u)
 
+    def data_gradient(self, u: Tensor) -> Tensor:
+        if self.curvature() is None or not hasattr(self.model, "data_split"):
+            return self.gradient(u)
+        return self.model.data_split(self.measured).gradient(u, self.measured)
+
     def split(self) -> Split | None:
         split = self.model.split(self.measured) if has_closed_form(self.model, "split") else None
         return None if split is None else bind(split, self.measured)

@@ -52,6 +52,10 @@ class Regularizer(nn.Module):
         """An upper bound on the Hessian's eigenvalues, if one is known; otherwise it is estimated."""
         return None
 
+    def first_guess(self, u: Tensor) -> Tensor:
+        """Where a solve starts, given the operator's own guess ``u``."""
+        return u
+
     def __add__(self, other: "Regularizer") -> "Regularizer":
         return Sum([*summands(self), *summands(other)])
 

@@ -120,6 +120,8 @@ class Composite(InnerProblem):
 
     def initial(self, z: Tensor) -> Tensor:
         u = self._map(z).start(z)
+        for other in self._others():
+            u = other.first_guess(u)
         if self.nonnegative or isinstance(self.data_term, Poisson):
             u = u.clamp(min=_LEAST_START * u.abs().mean(image_dims(u), keepdim=True))
         return _joined([u, *(x for part in self._weighted() for x in part.further_images(u))])

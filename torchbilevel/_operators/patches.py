@@ -49,15 +49,16 @@ class _Unfolded(torch.autograd.Function):
         return (*_Folded.apply(gradient, ctx.size),)
 
 
-def _windows(strips: Tensor, size: int) -> Tensor:
-    return strips.flatten(2).flatten(0, 1).unfold(0, size * size // 2, size).mT
+def _windows(x: Tensor, length: int, step: int) -> Tensor:
+    """Overlapping matrices, as a view: ``length`` entries of the first two axes by all of the others."""
+    return x.flatten(2).flatten(0, 1).unfold(0, length, step).mT
 
 
 class _Slid(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, strips: Tensor, filters: Tensor) -> Tensor:
         ctx.save_for_backward(strips, filters)
-        windows = _windows(strips, filters.shape[1])
+        windows = _windows(strips, filters[0].numel(), filters.shape[1])
         found = strips.new_empty(len(windows), len(filters), *strips.shape[2:])
         torch.bmm(filters.flatten(1).expand(len(windows), -1, -1), windows, out=found.flatten(2))
         return found
@@ -75,11 +76,22 @@ class _SlidBack(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, responses: Tensor, filters: Tensor) -> Tensor:
         ctx.save_for_backward(responses, filters)
-        rows, size = len(responses), filters.shape[1]
-        strips = responses.new_zeros(2 * rows + size - 2, size // 2, *responses.shape[2:])
-        pairs, responses = strips.view(len(strips) // 2, size, -1), responses.flatten(2)
-        for k, part in enumerate(filters.reshape(len(filters), -1, size).permute(1, 2, 0).contiguous()):
-            pairs[k : k + rows].baddbmm_(part.expand(rows, -1, -1), responses)
+        count, size, half = filters.shape
+        turned, reach = filters.reshape(count, half, size).flip(1).permute(2, 1, 0).flatten(1), half - 1
+
+        def slid(x: Tensor, out: Tensor | None = None) -> Tensor:
+            windows = _windows(x, half * count, count)
+            return torch.bmm(turned.expand(len(windows), -1, -1), windows, out=out)
+
+        if (rows := len(responses)) <= reach or reach == 0:
+            zeros = responses.new_zeros(reach, *responses.shape[1:])
+            return slid(torch.cat([zeros, responses, zeros])).view(-1, half, *responses.shape[2:]).clone()
+        # Only the first and last rows need zeros beside them, which spares a padded copy of all the others.
+        ends = slid(torch.cat([responses[-reach:], torch.zeros_like(responses[:reach]), responses[:reach]]))
+        strips = responses.new_empty(2 * (rows + reach), half, *responses.shape[2:])
+        pairs = strips.view(rows + reach, size, -1)
+        pairs[rows:], pairs[:reach] = ends[:reach], ends[reach:]
+        slid(responses, pairs[reach:rows])
         return strips
 
     @staticmethod
@@ -92,7 +104,11 @@ class _SlidBack(torch.autograd.Function):
 
 
 def _in_filters(strips: Tensor, responses: Tensor, filters: Tensor) -> Tensor:
-    return (responses.flatten(2) @ _windows(strips, filters.shape[1]).mT).sum(0).view(filters.shape)
+    return (
+        (responses.flatten(2) @ _windows(strips, filters[0].numel(), filters.shape[1]).mT)
+        .sum(0)
+        .view(filters.shape)
+    )
 
 
 def respond(padded: Tensor, filters: Tensor) -> list[Tensor]:

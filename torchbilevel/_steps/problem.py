@@ -33,6 +33,9 @@ class Problem(Protocol):
 
     def gradient(self, u: Tensor) -> Tensor: ...
 
+    def data_gradient(self, u: Tensor) -> Tensor:
+        """That of the data term alone, where the rest is dear and can be told apart; else the whole."""
+
     def split(self) -> Split | None: ...
 
     def curvature(self) -> Tensor | None: ...

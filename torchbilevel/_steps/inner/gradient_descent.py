@@ -20,7 +20,9 @@ class GradientDescent:
 
     def start(self, u: Tensor) -> State:
         # The curvature along u itself is that of the data term, as a TV-like term is linear along it.
-        stiffness = ratio(2 * norm(self.problem.gradient(u) - self.problem.gradient(u / 2)), norm(u))
+        stiffness = ratio(
+            2 * norm(self.problem.data_gradient(u) - self.problem.data_gradient(u / 2)), norm(u)
+        )
         return State(u, (), (torch.where(stiffness > 0, stiffness, 1).nan_to_num(1, 1),))
 
     def start_adjoint(self, state: State) -> State:

@@ -32,6 +32,9 @@ class _Partial:
     def initial(self) -> Tensor:
         return self.whole.initial()
 
+    def data_gradient(self, u: Tensor) -> Tensor:
+        return self.whole.data_gradient(u)
+
     def curvature(self) -> Tensor | None:
         return self.whole.curvature()
 

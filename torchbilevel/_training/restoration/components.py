@@ -50,6 +50,9 @@ class OnComponents(Regularizer):
     def curvature_bound(self) -> Tensor | None:
         return self.prior.curvature_bound()
 
+    def first_guess(self, u: Tensor) -> Tensor:
+        return self.prior.first_guess(u)
+
 
 def _opponents() -> Tensor:
     return cosine_basis(3, torch.empty(0, dtype=torch.float64))
