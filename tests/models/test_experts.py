@@ -104,7 +104,7 @@ def test_curvature_stays_within_its_bounds_for_any_filters_and_potentials(shape,
                 scale.taps.copy_(scale.taps[:1, :1].clone())
             if extreme == "huge":
                 scale.taps.mul_(1e6), scale.shapes.mul_(1e4)
-    top, count = field.curvature_bound().item(), int(np.prod(shape))
+    top, count = 48 * field.weight.item(), int(np.prod(shape))
     for size in (0, 0.01, 0.1):
         copies = images(*shape, scale=size).expand(count, *shape).clone().requires_grad_()
         directions = torch.eye(count, dtype=torch.float64).view(copies.shape)

@@ -41,7 +41,7 @@ def test_no_photograph_is_stiffer_than_the_stated_curvature(channels):
     ).requires_grad_()
     gradient = prior.energy_gradient(u, u)
     top = power_iteration(lambda v: differentiate(gradient, u, v), torch.randn_like(u), 20)[0]
-    assert 0.6 < top.max() / prior.curvature_bound() <= 1
+    assert 0.4 < top.max() / prior.curvature_bound() <= 1
 
 
 @pytest.mark.parametrize("scale", [2.0**-20, 4096.0])

@@ -19,6 +19,9 @@ from torchbilevel._operators.pooling import halved, halved_adjoint
 # Stored files rest on these numbers. Each scale has a bound of its own: the fine one would take all of a shared one.
 _FINE = Plan(curvature=40.0, top_frequency=1.3, slope=1.6)
 _COARSE = Plan(curvature=8.0, top_frequency=0.45, slope=0.12)
+# Beside an edge, the couplings stiffen the experts that rest. In photographs and drawings, the curvature reached 1.1
+# times a flat image's bound in grey, and 2.2 times in colour.
+_HEADROOM = 4 / 3, 8 / 3
 
 
 @storable("FieldOfExperts", settings=("channels", "fine", "coarse", "size"))
@@ -70,12 +73,8 @@ class FieldOfExperts(Regularizer):
         return total if u.ndim == 4 else total.unflatten(0, (len(u), -1)).transpose(1, 2)
 
     def curvature_bound(self) -> Tensor | None:
-        """That of a flat image, where the potentials are steepest.
-
-        To exceed it, an image must leave many experts at rest while it excites others that see the same pixels. A
-        bound for that case is about five times as high, and would more than halve the speed of the single loop.
-        """
-        bound = self.weight * (_FINE.curvature + _COARSE.curvature)
+        """That of a flat image, with headroom for the couplings. A proven bound is too high to take steps by."""
+        bound = self.weight * (_FINE.curvature + _COARSE.curvature) * _HEADROOM[self.channels > 1]
         return bound if type(self).energy is FieldOfExperts.energy else None
 
     def first_guess(self, u: Tensor) -> Tensor:
