@@ -11,9 +11,9 @@ from torchbilevel._linear.maps import Field
 from torchbilevel._steps.outer.parameters import Entry, Parameters
 from torchbilevel._steps.outer.rule import ROUNDING, Move, Rule, Sums, Tensors
 
-# At full speed, the adaptive step moves a tensor by this share of its size.
-_RATE = 0.03
-_MEMORY = 0.95
+#: The new α, the slope that vanishes at an optimum, and what has changed in the rule's state.
+Descent = tuple[Tensor, Tensor, Tensors]
+
 # A dual step carries news one pixel far, and costs one map where the inner step costs the whole dataset.
 _DUAL_STEPS = 8
 
@@ -48,12 +48,12 @@ def forward_backward(
     return new, dict(zip(names, dual, strict=True))
 
 
-def typical_size(x: Tensor, steepest: Tensor, sums: Sums) -> Tensor:
+def _typical_size(x: Tensor, steepest: Tensor, sums: Sums) -> Tensor:
     """A tensor's typical entry. One at zero borrows from the change that would explain a little of the error."""
     return torch.maximum(rms(x), ratio(0.02 * sums.misfit / len(x), steepest).clamp(max=0.1))
 
 
-def relative_slope(slope: Tensor, size: Tensor, sums: Sums) -> Tensor:
+def _relative_slope(slope: Tensor, size: Tensor, sums: Sums) -> Tensor:
     """Its rms is the loss's relative change when the tensor changes by its own size, to first order."""
     return ratio(slope * size * len(slope), sums.misfit / 2 + ROUNDING * sums.signal * 1e-3)
 
@@ -84,9 +84,9 @@ class ForwardBackward(Rule):
             new, duals = forward_backward(entry, x, g, factor * sigma, state)
             state |= duals
             moved.append(new)
-            sizes.append(typical_size(x, steep, sums))
+            sizes.append(_typical_size(x, steep, sums))
             # Without a curvature, a slope says less about the distance left than a Gauss–Newton step does.
-            residuals.append(10 * relative_slope((new - x) / (factor * sigma), sizes[-1], sums))
+            residuals.append(10 * _relative_slope((new - x) / (factor * sigma), sizes[-1], sums))
         return Move(torch.cat(moved), state, torch.cat(residuals), self.parameters.spread(sizes))
 
 
@@ -105,10 +105,7 @@ class LineSearch(ForwardBackward):
         promised = state["loss"] + state["gradient"] @ change + (change * change / sigma).sum() / 2
         accepted = sums.loss <= promised + ROUNDING * sums.misfit
         trial = {"base": alpha, "loss": sums.loss, "gradient": sums.gradient}
-        state = {
-            **state,
-            **{name: torch.where(accepted, value, state[name]) for name, value in trial.items()},
-        }
+        state = state | {name: torch.where(accepted, value, state[name]) for name, value in trial.items()}
         state["factor"] = torch.where(accepted, 1, (self._SHRINK * state["factor"]).clamp(min=1e-8))
         return self._step(state, state["base"], sums._replace(gradient=state["gradient"]), state["factor"])
 
@@ -122,7 +119,8 @@ class Adaptive(Rule):
     A tensor with a penalty is normalised as a whole, not entry by entry, so that its proximal map stays exact.
     """
 
-    most_gain = 4.0
+    #: At full speed, a step moves the tensor by the share ``rate`` of its size. ``memory`` is Adam's β₂.
+    most_gain, rate, memory = 4.0, 0.03, 0.95
 
     def __init__(self, parameters: Parameters, momentum: float) -> None:
         super().__init__(parameters)
@@ -133,24 +131,30 @@ class Adaptive(Rule):
         return {"mean": zeros, "square": zeros, "steepest": zero, "steps": zero, **_duals(self.entry, alpha)}
 
     def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
-        gradient, steps = sums.gradient, state["steps"] + 1
-        steepest = torch.maximum(state["steepest"], rms(gradient))
-        size, mean = typical_size(alpha, steepest, sums), gradient.lerp(state["mean"], self.momentum)
-        direction, length = mean / (1 - self.momentum**steps), _RATE * speed * size
-        duals: Tensors = {}
+        steepest = torch.maximum(state["steepest"], rms(sums.gradient))
+        mean, size = sums.gradient.lerp(state["mean"], self.momentum), _typical_size(alpha, steepest, sums)
+        state = {**state, "mean": mean, "steepest": steepest, "steps": state["steps"] + 1}
+        new, slope, kept = self.descend(state, alpha, sums.gradient, self.rate * speed * size)
+        return Move(new, state | kept, _relative_slope(slope, size, sums), size.expand_as(alpha))
+
+    def _mean(self, state: Tensors) -> Tensor:
+        return state["mean"] / (1 - self.momentum ** state["steps"])
+
+    def entrywise(self, state: Tensors, gradient: Tensor) -> tuple[Tensor, Tensors]:
+        """Adam's direction, and what it keeps."""
+        square = gradient.square().lerp(state["square"], self.memory)
+        scale = (square / (1 - self.memory ** state["steps"])).sqrt()
+        # The floor keeps an entry whose gradient is mere rounding from moving at full speed.
+        return ratio(self._mean(state), scale + 1e-3 * rms(scale)), {"square": square}
+
+    def descend(self, state: Tensors, alpha: Tensor, gradient: Tensor, length: Tensor) -> Descent:
         if self.entry.penalty is None:
-            slope = gradient
-            square = gradient.square().lerp(state["square"], _MEMORY)
-            # The floor keeps an entry whose gradient is mere rounding from moving at full speed.
-            scale = (square / (1 - _MEMORY**steps)).sqrt()
-            new = alpha - length * ratio(direction, scale + 1e-3 * rms(scale))
-        else:
-            # The gradient does not vanish at a constrained optimum, so normalise by the proximal gradient.
-            scale = torch.where(steps > 1, state["square"].mean(), gradient.square().mean()).sqrt()
-            sigma = ratio(length, torch.maximum(scale, 1e-3 * rms(gradient)), 1.0).clamp(min=1e-150)
-            new, duals = forward_backward(self.entry, alpha, direction, sigma, state)
-            slope = (alpha - new) / sigma
-            square = slope.square().lerp(scale.square(), _MEMORY)
-            new = alpha + (new - alpha) * ratio(2 * length, rms(new - alpha), 1.0).clamp(max=1)
-        state = {"mean": mean, "square": square, "steepest": steepest, "steps": steps, **duals}
-        return Move(new, state, relative_slope(slope, size, sums), size.expand_as(alpha))
+            direction, kept = self.entrywise(state, gradient)
+            return alpha - length * direction, gradient, kept
+        # The gradient does not vanish at a constrained optimum, so normalise by the proximal gradient.
+        scale = torch.where(state["steps"] > 1, state["square"].mean(), gradient.square().mean()).sqrt()
+        sigma = ratio(length, torch.maximum(scale, 1e-3 * rms(gradient)), 1.0).clamp(min=1e-150)
+        new, duals = forward_backward(self.entry, alpha, self._mean(state), sigma, state)
+        slope = (alpha - new) / sigma
+        new = alpha + (new - alpha) * ratio(2 * length, rms(new - alpha), 1.0).clamp(max=1)
+        return new, slope, {"square": slope.square().lerp(scale.square(), self.memory), **duals}

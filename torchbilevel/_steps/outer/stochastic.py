@@ -4,14 +4,9 @@ import torch
 from torch import Tensor
 
 from torchbilevel._core.reductions import ratio, rms
-from torchbilevel._steps.outer.gradient_rules import Adaptive, relative_slope, typical_size
-from torchbilevel._steps.outer.rule import Move, Sums, Tensors
+from torchbilevel._steps.outer.gradient_rules import Adaptive, Descent
+from torchbilevel._steps.outer.rule import Tensors
 
-# At full speed, a tensor moves by about this share of its size. Learned filters did as well with twice that, and
-# lost 0.7 dB with seven times.
-_RATE = 0.015
-# A patch pulls the same way for as long as it stays warm, so its pull must be measured against many others.
-_MEMORY = 0.995
 _NEWTON_SCHULZ_STEPS = 14
 
 
@@ -32,23 +27,15 @@ class Stochastic(Adaptive):
     by the few smooth patterns that carry most of an image, which scaling entry by entry does not undo.
     """
 
-    def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
-        gradient, steps, shape = sums.gradient, state["steps"] + 1, self.entry.tensor.shape
-        steepest = torch.maximum(state["steepest"], rms(gradient))
-        mean, square = (
-            gradient.lerp(state["mean"], self.momentum),
-            gradient.square().lerp(state["square"], _MEMORY),
-        )
-        if len(shape) == 4 and self.entry.penalty is None:
-            direction = _orthogonalised(mean.view(shape[0], -1)).flatten()
+    # Learned filters did as well with twice this rate, and lost 0.7 dB with seven times. A patch pulls the same way
+    # for as long as it stays warm, so its pull must be measured against many others.
+    rate, memory = 0.015, 0.995
+
+    def descend(self, state: Tensors, alpha: Tensor, gradient: Tensor, length: Tensor) -> Descent:
+        direction, kept = self.entrywise(state, gradient)
+        if self.entry.tensor.ndim == 4 and self.entry.penalty is None:
+            direction = _orthogonalised(state["mean"].view(len(self.entry.tensor), -1)).flatten()
             # Half, which is about what noise leaves of Adam's step.
             direction = ratio(direction, 2 * rms(direction))
-        else:
-            scale = (square / (1 - _MEMORY**steps)).sqrt()
-            # The floor keeps an entry whose gradient is mere rounding from moving at full speed.
-            direction = ratio(mean / (1 - self.momentum**steps), scale + 1e-3 * rms(scale))
-        size = typical_size(alpha, steepest, sums)
-        new = self.entry.prox(alpha - _RATE * speed * size * direction, 0.0)
-        slope = torch.where((new == alpha) & (gradient > 0), 0, gradient)
-        state = {"mean": mean, "square": square, "steepest": steepest, "steps": steps}
-        return Move(new, state, relative_slope(slope, size, sums), size.expand_as(alpha))
+        new = self.entry.prox(alpha - length * direction, 0.0)
+        return new, torch.where((new == alpha) & (gradient > 0), 0, gradient), kept
