@@ -8,6 +8,7 @@ from oracles import noisy_pair, photo, true_loss
 from torch import nn
 
 import torchbilevel as tb
+from torchbilevel._steps.outer.line import HILL, Line
 from torchbilevel._training import probes
 
 
@@ -121,8 +122,7 @@ class Misleading(tb.InnerProblem):
         return 0.5 * (u - factor * z).square().sum((1, 2, 3))
 
 
-def test_a_line_search_takes_over_from_a_descent_that_does_not_come_to_rest(monkeypatch):
-    monkeypatch.setattr(probes.Probes, "lead", lambda self: None)
+def test_a_line_search_takes_over_from_a_descent_that_does_not_come_to_rest():
     z, b = noisy_pair(8, noise=0.002)
     result = tb.fit(model := Misleading(), (z, b))
     assert result.history[270].parameters["weight"] < 0.04
@@ -130,14 +130,37 @@ def test_a_line_search_takes_over_from_a_descent_that_does_not_come_to_rest(monk
     assert result.history[-1].loss == pytest.approx(error_of(model, z, b) / 2, rel=1e-3)
 
 
-def test_a_line_search_finds_a_valley_between_a_slope_and_a_plateau():
-    def loss(x):
-        return 0.05 * max(x + 2, 0) ** 2 + 0.05 * (1 - math.exp(-((x + 2) ** 2)))
+def test_a_line_search_does_not_pass_for_a_tight_tolerance():
+    with pytest.warns(tb.ConvergenceWarning, match="stalled.*Raise the tolerance"):
+        result = tb.fit(model := Misleading(), noisy_pair(8, noise=0.002), tolerance=9e-4)
+    assert not result.converged and model.weight.item() == pytest.approx(0.1, rel=0.3)
 
-    losses = {0.0: loss(0)}
-    while x := probes._next(losses, min(losses, key=losses.get), 1.0, 0.01):
-        losses[x] = loss(x)
-    assert min(losses.values()) < 0.01 and len(losses) < 10
+
+def saw(x):
+    """Its best tooth begins at -0.22, behind a jump at the origin."""
+    return 0.7 * max(x, -1) + 0.1 * (x < 0.001) + 0.4 * (x < -0.22) + 2 * (x < -0.4)
+
+
+LINES = {
+    "a valley between a slope and a plateau": lambda x: (
+        0.05 * max(x + 2, 0) ** 2 - 0.05 * math.exp(-((x + 2) ** 2))
+    ),
+    "a valley far along a plateau": lambda x: (
+        1 / (1 + math.exp(x + 16)) - 0.3 * math.exp(-((x + 14) ** 2) / 2)
+    ),
+    "a valley behind a hill": lambda x: 0.3 - 0.3 * math.exp(-4 * x**2) - 0.6 * math.exp(-((x - 2.7) ** 2)),
+    "a saw": saw,
+}
+
+
+@pytest.mark.parametrize("name", LINES)
+def test_a_line_search_comes_within_a_tenth_of_a_decibel_of_a_fine_grid(name):
+    loss = LINES[name]
+    line = Line({0.0: loss(0)}, (1, -1), HILL, 1.5, is_saw=loss is saw)
+    for x in line.distances(closely=True):
+        line.losses[x] = loss(x)
+    assert min(line.losses.values()) < min(loss(x / 50) for x in range(-1000, 1000)) + 0.023
+    assert len(line.losses) < 20
 
 
 @pytest.mark.parametrize("slow", [0, 1000])
@@ -145,7 +168,7 @@ def test_a_lead_that_proves_false_is_not_kept(slow, monkeypatch):
     data, usual, model = noisy_pair(16), tb.TVDenoising(smoothing=0.02), tb.TVDenoising(smoothing=0.02)
     tb.fit(usual, data)
     monkeypatch.setattr(probes, "_SLOW", slow)
-    monkeypatch.setattr(probes.Probes, "lead", lambda self: 100 * self.here.alpha)
+    monkeypatch.setattr(probes.Probes, "_warm", lambda self, alpha: -1.0)
     assert tb.fit(model, data).converged
     assert true_loss(model, *data) < 1.003 * true_loss(usual, *data)
 

@@ -19,7 +19,7 @@ from torchbilevel._steps.outer.gradient_rules import Adaptive
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS, Parameters
 from torchbilevel._steps.outer.rule import Rule
 from torchbilevel._steps.outer.stochastic import Stochastic
-from torchbilevel._steps.outer.stopping import GAUSS_NEWTON, LONE_PARAMETER, ON_LOSS, Stopping
+from torchbilevel._steps.outer.stopping import GAUSS_NEWTON, LONE_AT_JUMPS, LONE_PARAMETER, ON_LOSS, Stopping
 from torchbilevel._steps.problem import Evaluate, Pose, Problem
 from torchbilevel._steps.scheme import Scheme
 from torchbilevel._steps.single_step import SingleStep
@@ -137,7 +137,7 @@ class Automatic(Method):
             elif step.update is None:
                 # A lone parameter has far to go and nothing to ring with, unless p lags behind it.
                 control = replace(control, first=GaussNewton.most_gain)
-                stopping = LONE_PARAMETER
+                stopping = LONE_AT_JUMPS if step.may_jump else LONE_PARAMETER
         else:
             blocks = [Parameters([entry]) for entry in parameters.entries]
             rules = [own_rule(block) or _gradient_rule(block, noisy) for block in blocks]

@@ -80,20 +80,20 @@ def _border_share(kernel: Tensor) -> float:
     return float(1 - inside.sum() / kernel.sum())
 
 
+def _blur_width(setup: Setup) -> int:
+    for z, clean, _ in (group.batch for group in setup.pool.groups[:1]):
+        if clean is not None and clean.shape == z.shape and z.ndim == 4:
+            return blur_width(z[0].cpu(), clean[0].cpu())
+    return 0
+
+
 def _cramped_kernels(setup: Setup) -> Iterator[str]:
     learned = set(map(id, setup.step.parameters.tensors))
     for module in setup.model.modules():
         if not isinstance(module, FreeKernel) or id(module.values) not in learned:
             continue
         sides, share = module.values.shape, _border_share(module())
-        pairs = [
-            (z[0], b[0])
-            for z, b, _ in (x.batch for x in setup.pool.groups[:1])
-            if b is not None and b.shape == z.shape
-        ]
-        needed = max(
-            (blur_width(z.cpu(), b.cpu()) for z, b in pairs if z.ndim == 3 and share > _SUSPECT), default=0
-        )
+        needed = _blur_width(setup) if share > _SUSPECT else 0
         # The regression cannot see past a third of the image; and a very small kernel is mostly border.
         if needed > max(sides) + 1 or (share > _PRESSED and min(sides) > 5):
             yield (
@@ -106,14 +106,13 @@ def _zero_weights(setup: Setup, outer: OuterState) -> Iterator[str]:
     parameters = setup.step.parameters
     # A weight that halves at every step never quite gets there.
     vanished = parameters.read() <= torch.minimum(1e-4 * setup.first_alpha, 1e-2 * outer.scale)
-    found = [
-        (x, zero)
-        for x, zero in parameters.pieces(vanished)
-        if x.non_negative or isinstance(x.penalty, NonNegative)
-    ]
-    weights = [entry for entry, _ in found]
-    if found and all(zero.all() for _, zero in found):
+    weights = {
+        entry.name: bool(zero.all())
+        for entry, zero in parameters.pieces(vanished)
+        if entry.non_negative or isinstance(entry.penalty, NonNegative)
+    }
+    if weights and all(weights.values()):
         yield (
-            f"{' and '.join(entry.name for entry in weights)} ended at zero: no amount of this regulariser helps. "
+            f"{' and '.join(weights)} ended at zero: no amount of this regulariser helps. "
             "Check that the measured images are the noisy ones and line up with the clean ones, or try another"
         )

@@ -183,8 +183,9 @@ def _warn(
         )
     elif status == "stalled":
         message = (
-            f"fit stalled at step {steps} and has not converged ({details}): the parameters rest on kinks of the "
-            "loss, or at the limit of their precision. Smooth the energy more, or use float64"
+            f"fit stalled at step {steps} and has not converged ({details}): the parameters rest on a plateau or "
+            "on kinks of the loss, or at the limit of their precision. Raise the tolerance, smooth the energy more, "
+            "or use float64"
         )
     elif status.startswith("out of"):
         message = (

@@ -78,10 +78,10 @@ class Loop:
         warm = group.warm.predicted(self.scheme.shift(alpha := self.outer.alpha, group.seen))
         return self.scheme.step.residuals(warm, group.batch, group.signal, step)
 
-    def probe(self, group: Group, ramps: bool) -> Tensor:
+    def probe(self, group: Group, eases: bool) -> Tensor:
         """The loss after an inner step of ``group`` at the model's parameters. Its adjoints become meaningless."""
         step, group.seen = self.scheme.step, self.outer.alpha
-        if ramps:
+        if eases:
             group.warm = group.warm._replace(inner=step.inner(step.pose(group.batch)).eased(group.warm.inner))
         # Where the whole step is compiled, that is sooner done than compiling or running the inner one alone.
         return self._step_group(group, step.inner_only)[0][0]

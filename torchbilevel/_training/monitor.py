@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchbilevel._core.errors import DivergenceError
 from torchbilevel._core.reductions import ratio
+from torchbilevel._steps.outer.line import MARGIN
 from torchbilevel._steps.outer.rule import ROUNDING, Sums
-from torchbilevel._steps.outer.stopping import Residuals
+from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE, Residuals
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.probes import OutOfSteps, Probes, Search
 
@@ -21,14 +22,10 @@ _EXPLOSION = 1e4
 _STEADY = 0.1
 # A fit goes back once this share of its squared error is above the best (1.8 dB).
 _MUCH_WORSE = 1 / 3
-# Parameters count as better from this share on, so that a return goes to the near end of a plateau.
-_BETTER = 0.01
 # What is left of the gain after each return to good parameters.
 _CAUTION = 0.3
 # How far a second return goes towards the start, or towards the best optimum so far.
 _RETREAT = 0.9
-# A weight that has changed by less than this share since the older mark only chatters across a jump of the loss.
-_CHATTER = 0.03
 # Each mark lies this much further into the run than the last.
 _MARK_RATIO = 1.2
 
@@ -87,15 +84,14 @@ class Monitor:
     def healthy(self) -> bool:
         """Whether the last steps were sound. If not, the loop has gone back to its best verified parameters."""
         loop, memory, sums = self.loop, self.memory, self._sums()
-        finite = bool(loop.sums.isfinite().all() & loop.parameters.read().isfinite().all())
-        may_return = self.search.restarts < self.scheme.most_restarts
+        may_return, misfit = self.search.restarts < self.scheme.most_restarts, float(sums.misfit)
         # The loss of a stream changes with its patches, so only an explosion says anything there.
         by_loss = may_return and loop.pool.complete
-        exploded = not finite or float(sums.misfit) > _EXPLOSION * (memory.least_misfit + float(sums.signal))
         # Straight after a return there is no loss to compare with, but the least misfit still stands.
-        lost = float(sums.misfit) > 2 * (memory.least_misfit + float(sums.signal))
-        if not exploded and not (by_loss and (lost or self._rise(memory.safe_loss) > _MUCH_WORSE)):
-            self._remember(float(sums.misfit), by_loss)
+        lost = misfit > (2 if by_loss else _EXPLOSION) * (memory.least_misfit + float(sums.signal))
+        finite = bool(loop.sums.isfinite().all() & loop.parameters.read().isfinite().all())
+        if finite and not lost and not (by_loss and self._rise(memory.safe_loss) > _MUCH_WORSE):
+            self._remember(misfit, by_loss)
             return True
         if not may_return:
             loop.outer = self.scheme.outer.start(memory.safe)
@@ -108,16 +104,11 @@ class Monitor:
         return False
 
     def _remember(self, misfit: float, by_loss: bool) -> None:
-        memory, steady = self.memory, abs(self._rise(self.memory.checked_loss)) < _STEADY
-        loss, memory.least_misfit = (
-            float(self.loop.loss) + (not steady) * self._error(),
-            min(memory.least_misfit, misfit),
-        )
-        if (
-            loss < memory.safe_loss - _BETTER * self._error()
-            if by_loss
-            else misfit <= 2 * memory.least_misfit
-        ):
+        memory, error = self.memory, self._error()
+        loss = float(self.loop.loss) + (0 if abs(self._rise(memory.checked_loss)) < _STEADY else error)
+        memory.least_misfit = min(memory.least_misfit, misfit)
+        # Only a clear gain counts, so that a return goes to the near end of a plateau.
+        if loss < memory.safe_loss - MARGIN * error if by_loss else misfit <= 2 * memory.least_misfit:
             # The newest α has not been tried yet; the one from the last check has.
             memory.safe, memory.safe_loss = torch.cat([x.anchor for x in self.loop.outer.blocks]), loss
 
@@ -126,9 +117,6 @@ class Monitor:
         loop, memory, last = self.loop, self.memory, self.memory.marked - self.loop.began
         if loop.step - loop.began >= max(_MARK_RATIO * last, last + self.interval / 2):
             memory.marks, memory.marked = [memory.marks[1], (loop.outer.alpha, loop.loss)], loop.step
-
-    def _gain(self) -> float:
-        return max(float(block.gain) for block in self.loop.outer.blocks)
 
     def measure(self, *, thorough: bool) -> Residuals:
         """The inner and adjoint residuals cost a step, so they wait until α has settled, unless ``thorough``."""
@@ -158,32 +146,38 @@ class Monitor:
         if not loop.pool.complete:
             return None
         converged = self.stopping.converged(found, self.tolerance)
-        stalled = self.stopping.stalled(found, self.tolerance, self._checks(), self._gain())
+        gain = max(float(block.gain) for block in loop.outer.blocks)
+        stalled = self.stopping.stalled(found, self.tolerance, self._checks(), gain)
         effort = loop.step / loop.pool.rounds * float(self._sums().pace / self._sums().images)
         gave_up = not converged and self.scheme.stopping.gives_up(effort, self.tolerance, loop.outer.alpha)
         if not (converged or stalled or gave_up):
             return None
         stale = any(loop.accelerator.refresh(*loop.arguments(group)) for group in loop.pool.groups[:1])
-        alpha, earlier = loop.outer.alpha, self.memory.marks[0][0]
-        chatters = self.scheme.step.may_jump and ((alpha - earlier).abs() < _CHATTER * alpha.abs()).all()
-        moving = gave_up and not chatters
-        if loop.processes.sum_numbers(stale)[0] or (
-            self.scheme.searches and not self._is_best(Probes(loop, count_probe, self._error()), moving)
-        ):
+        if loop.processes.sum_numbers(stale)[0]:
             return None
-        return "converged" if converged or gave_up else "stalled"
+        descended_to = loop.outer.alpha
+        if self.scheme.searches and not self._is_best(Probes(loop, count_probe, self._error()), not gave_up):
+            return None
+        if gave_up or loop.outer.alpha is not descended_to:
+            # Only a line search vouches for this point.
+            converged = self.tolerance >= SEARCH_TOLERANCE
+        return "converged" if converged else "stalled"
 
-    def _is_best(self, probes: Probes, moving: bool) -> bool:
+    def _is_best(self, probes: Probes, settled: bool) -> bool:
         """Whether the loop is at the best point in sight, to which a line search may have moved it."""
         loop, lead, finished = self.loop, None, False
         with suppress(OutOfSteps):
-            finished = (lead := self.search.next_start(probes, moving)) is None
+            lead = self.search.next_start(probes, settled=settled, precise=self.tolerance < SEARCH_TOLERANCE)
+            finished = lead is None
         loop.parameters.write(loop.outer.alpha)
         best = probes.best
         if lead is not None:
             self._start_from(lead, cold=False)
-        elif best and best.alpha is not loop.outer.alpha and (finished or best.loss < probes.here.loss):
-            loop.outer, loop.loss = loop.outer._replace(alpha=best.alpha), loop.loss.new_tensor(best.loss)
+        elif best and best.alpha is not loop.outer.alpha and (finished or best.loss < 0):
+            loop.outer, loop.loss = (
+                loop.outer._replace(alpha=best.alpha),
+                loop.loss + math.sinh(best.loss) * probes.error,
+            )
             loop.parameters.write(best.alpha)
             for group, solved in zip(loop.pool.groups, best.groups, strict=True):
                 group.warm, group.seen = solved.warm, best.alpha

@@ -1,14 +1,13 @@
 """A look beyond a local optimum, so that no plain grid of weights does better than a fit that has converged.
 
-Ramps are cheap, and follow every descent: each tensor in turn is scaled up, and then down, a little more at every
-inner step, from the warm iterates. A line search by solves from scratch is dear. It takes over where the
-hypergradient has proved a poor guide: on a plateau, next to a weight of zero, and on the edge of a jump.
+It is a line search along the logarithm of each tensor. From the warm iterates that is cheap, and only proposes a
+point. From scratch it is dear, and takes over where the descent has proved a poor guide: on a plateau, next to a
+weight of zero, and on the edge of a jump.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -16,25 +15,23 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from torchbilevel._core.reductions import ratio
+from torchbilevel._steps.outer.line import HILL, MARGIN, RIPPLE, Line
 from torchbilevel._steps.single_step import Warm
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.pools import Group
 
-# Changes of the loss are shares of the squared error, and distances are in log α.
-# A point that is better by this much (0.04 dB) is worth going on from.
-_GAIN = 0.01
-# A ramp goes at least so far, and ends where the loss has risen by so much. Its reach spans data in any unit.
-_NEAR, _RISE, _REACH = 1.0, 0.1, 25.0
-# A ramp's first step, times the epochs that the fit took, and its bounds: slow iterates need a slow ramp.
-_STRIDE, _LEAST_STRIDE, _MOST_STRIDE = 25.0, 0.04, 0.5
-# A fit that took so many epochs may rest on an iterate that a solve from scratch does not find.
-_SLOW = 100
-# A solve takes at least so many steps, by which its step lengths have been adapted twice.
-_LEAST_SOLVE = 30
-# Far enough from a jump for a solve to end on the right side of it; the line search's finest step.
-_CLEARANCE = 0.035
-# What counts as zero, as a share of where the descent began; and what does if zero itself is hardly worse.
-_NEGLIGIBLE, _SMALL = 1e-3, 0.1
+# A descent of so many epochs has met a rough loss or a slow iterate, and is not worth repeating.
+_SLOW = 90
+# Below this share of its first value, α is not trusted to have found its own scale; and below this, it is zero.
+_SMALL, _NEGLIGIBLE = 0.1, 1e-3
+# How far from the best point, in log α, solves from scratch and warm ones look for another valley.
+_SPANS = 1.5, 2.3
+# One step after a change of α, a warm iterate can overshoot its loss by about this share, and then less and less.
+_OVERSHOOT = 0.6
+# The least steps of a warm solve; and of one from scratch, by which its step lengths have been adapted twice.
+_LEAST_WARM, _LEAST_COLD = 6, 30
+# On the very edge of a jump, a solve can creep on for ever.
+_MOST_AT_JUMP = 250
 
 
 class OutOfSteps(Exception):
@@ -42,15 +39,12 @@ class OutOfSteps(Exception):
 
 
 class Trial(NamedTuple):
-    """Parameters, iterates that belong to them, and the loss after each step of those."""
+    """Parameters, iterates that belong to them, their ``excess`` loss, and the steps that they took."""
 
     alpha: Tensor
     groups: list[Group]
-    losses: list[float]
-
-    @property
-    def loss(self) -> float:
-        return self.losses[-1]
+    loss: float
+    steps: int
 
 
 def _copies(groups: list[Group]) -> list[Group]:
@@ -62,141 +56,108 @@ def _copies(groups: list[Group]) -> list[Group]:
     return [replace(group, warm=Warm(inner, adjoints[shape])) for group, inner, shape in parts]
 
 
+def _has_ended(losses: list[float], least_steps: float, rival: float = math.inf) -> bool:
+    """Whether a solve's loss is at rest after ``least_steps``, or too far behind the ``rival`` to catch up."""
+    # A loss rings, and can pass a better value on its way to rest. So its whole range over the last third counts.
+    age, recent = len(losses), losses[-len(losses) // 3 - 1 :]
+    doubt = max(recent) - min(recent)
+    # A young solve may only be turning round, so it must stand all the more still.
+    return (age >= least_steps and doubt <= MARGIN * math.sqrt(age / 100)) or losses[-1] - rival > 12 * doubt
+
+
 class Probes:
     """Inner steps on copies of the loop's iterates. They leave the model at the last parameters tried.
 
     ``count`` is told of each epoch, and answers whether there may be another. ``error`` is the loop's squared error.
-    ``best`` is the best solve from scratch so far. α ``is_needless`` until a ramp down to zero has raised the loss.
+    ``best`` is the best solve from scratch so far.
     """
 
     def __init__(self, loop: Loop, count: Callable[[], bool], error: float) -> None:
-        self.loop, self.count, self.error, self.margin = loop, count, error, _GAIN * error
-        self.here = Trial(loop.outer.alpha, loop.pool.groups, [float(loop.loss)])
-        self.epochs = (loop.step - loop.began) // loop.pool.rounds
+        self.loop, self.count, self.error, self.loss = loop, count, error or 1.0, float(loop.loss)
+        self.here = Trial(
+            loop.outer.alpha, loop.pool.groups, 0.0, (loop.step - loop.began) // loop.pool.rounds
+        )
         self.may_jump = loop.scheme.step.may_jump
         self.best: Trial | None = None
-        self.is_needless = True
 
-    def _directions(self) -> Iterator[Tensor]:
-        """For each tensor, 1 at its entries and 0 at the others."""
-        rows = torch.eye(len(self.loop.parameters.sizes)).to(self.here.alpha)
-        return (self.loop.parameters.spread(list(row)) for row in rows)
+    def excess(self, loss: float) -> float:
+        """Over the loop's loss, as a share of the squared error. A far higher loss counts by its logarithm."""
+        return math.asinh((loss - self.loss) / self.error)
 
-    def _scaled(self, alpha: Tensor, move: Tensor) -> Tensor:
-        return self.loop.parameters.feasible(alpha * move.exp())
-
-    def _step(self, alpha: Tensor, groups: list[Group], ramps: bool = False) -> float:
-        """The loss after one more step of ``groups``, at ``alpha``. An empty list is first filled from scratch."""
+    def _step(self, alpha: Tensor, groups: list[Group], eases: bool = False) -> float:
+        """The excess after one more step of ``groups``, at ``alpha``. An empty list is first filled from scratch."""
         if not self.count():
             raise OutOfSteps
         self.loop.parameters.write(alpha)
         try:
             start = self.loop.scheme.step.start
             groups[:] = groups or [replace(x, warm=start(x.batch), age=0) for x in self.here.groups]
-            total = sum((self.loop.probe(group, ramps) for group in groups), alpha.new_zeros(()))
+            total = sum((self.loop.probe(group, eases) for group in groups), alpha.new_zeros(()))
         except (ArithmeticError, AssertionError, RuntimeError, ValueError):
             # A user's energy may refuse parameters that no descent would have reached.
             total = alpha.new_full((), math.inf)
         loss = float(self.loop.processes.sum(total) + self.loop.parameters.penalty(alpha))
-        return loss if math.isfinite(loss) else math.inf
+        return self.excess(loss) if math.isfinite(loss) else math.inf
 
-    def lead(self) -> Tensor | None:
-        """The best point that a ramp finds, if it beats the loop's."""
-        alpha, stride = self.here.alpha, min(max(_STRIDE / self.epochs, _LEAST_STRIDE), _MOST_STRIDE)
-        lead, least = None, self.here.loss - self.margin
-        for direction in self._directions():
-            at_zero = not (alpha * direction).any()
-            start = alpha + at_zero * direction * self.loop.outer.scale * math.exp(-_REACH / 3)
-            for sign in (1,) if at_zero else (1, -1):
-                passed = self._ramp(start, sign * direction, stride)
-                # An iterate on its way to a worse image can pass a better one. So see where it comes to rest: at that
-                # point and, because it lags, halfway there. It may ring, so means of the loss count.
-                for point in (passed.alpha, alpha.lerp(passed.alpha, 0.5)) if passed.loss < least else ():
-                    groups = _copies(passed.groups)
-                    losses = [self._step(point, groups)]
-                    while fmean(losses) < least and len(losses) < 3 / stride:
-                        losses.append(self._step(point, groups))
-                    if (loss := max(fmean(losses), fmean(losses[len(losses) // 2 :]))) < least:
-                        lead, least = point, loss
-                        break
-        return lead
-
-    def _ramp(self, start: Tensor, direction: Tensor, stride: float) -> Trial:
-        """The best point on the way. Each has to win by the margin, so on a plateau it is the near end."""
-        groups, best = _copies(self.here.groups), self.here
-        distance, loss, lowest = 0.0, best.loss, best.loss
-        while distance < _NEAR or (distance < _REACH and loss < lowest + _RISE * self.error):
-            # Between jumps, a better point can lie a few percent away.
-            distance += stride * min(1 + distance, 3 * (distance + _CLEARANCE) if self.may_jump else math.inf)
-            loss = self._step(point := self._scaled(start, distance * direction), groups, ramps=True)
-            if loss < best.loss - self.margin:
-                best = Trial(point, _copies(groups), [loss])
-            lowest = min(lowest, loss)
-        self.is_needless &= distance >= _REACH or bool(direction.sum() > 0)
-        return best
-
-    def solve(self, alpha: Tensor, enough: float = -math.inf) -> Trial:
-        """From scratch, until the loss is ``enough``, or at rest, or too far behind the best one's to catch up."""
-        groups: list[Group] = []
-        losses, rival = [self._step(alpha, groups)], self.best.losses if self.best else [math.inf]
-        # On the very edge of a jump, a solve can creep on for ever.
-        while enough < losses[-1] < math.inf and len(losses) < 2 * max(self.epochs, _SLOW):
-            if (age := len(losses)) >= _LEAST_SOLVE:
-                # Over the last third, from the means of its halves, in which ringing cancels. A slow rise is much
-                # the same at every weight, but the larger a weight, the longer its loss goes on falling.
-                rise = 2 * (fmean(losses[-age // 6 :]) - fmean(losses[-age // 3 : -age // 6]))
-                behind = losses[-1] - max(rival[:age][-1], rival[-1])
-                at_rest = -self.margin / 4 <= rise <= self.margin and age >= self.epochs / 4
-                if at_rest or max(-rise, self.margin) < behind / 4:
-                    break
+    def _warm(self, alpha: Tensor) -> float:
+        """The excess from the loop's iterates, which follow about as slowly as they did in the descent."""
+        groups, least = _copies(self.here.groups), max(_LEAST_WARM, self.here.steps / 8)
+        losses = [self._step(alpha, groups, eases=True)]
+        while losses[-1] < math.inf and (age := len(losses)) < 4 * least and not _has_ended(losses, least):
+            if age >= least / 3 and losses[-1] > _OVERSHOOT / age:
+                break
             losses.append(self._step(alpha, groups))
-        return Trial(alpha, groups, losses)
+        return losses[-1]
+
+    def cold(self, alpha: Tensor, handicap: float = MARGIN / 4) -> float:
+        """The excess from scratch. ``alpha`` becomes the best if it wins by more than a solve can tell."""
+        groups: list[Group] = []
+        rival = self.best or self.here._replace(steps=self.here.steps // 2)
+        is_check = alpha is self.here.alpha and not (self.may_jump or self.best)
+        losses, least = [self._step(alpha, groups)], rival.steps / 2
+        while losses[-1] < math.inf and (age := len(losses)) < (_MOST_AT_JUMP if self.may_jump else math.inf):
+            # Just past a jump, or at a large weight, the loss stands still for a long while before it falls. So it
+            # takes clear evidence to overrule the descent.
+            waits = (self.may_jump or is_check) and age < least and losses[-1] - rival.loss < HILL / 2
+            may_rest = math.inf if is_check and losses[-1] > RIPPLE else least
+            if age >= _LEAST_COLD and not waits and _has_ended(losses, may_rest, rival.loss):
+                break
+            losses.append(self._step(alpha, groups))
+        if self.best is None or losses[-1] < rival.loss - handicap:
+            self.best = Trial(alpha, groups, losses[-1], len(losses))
+        return losses[-1]
 
     def is_found_again(self) -> bool:
-        """Whether ``model(measured)`` would restore as well as the loop's iterate does.
+        """Whether ``model(measured)`` would restore as the loop's iterate does.
 
         With an absolute data term, an outlier is kept below one weight and removed above it. The best weight can be
         that very one, where the warm iterate has removed the outlier and a solve from scratch would keep it.
         """
-        enough = self.here.loss + self.margin
-        trial = self.solve(self.here.alpha, enough)
-        self.best = trial if trial.loss > enough + self.margin else None
-        return self.best is None
+        return abs(self.best.loss if self.best else self.cold(self.here.alpha)) < RIPPLE
 
-    def consider(self, alpha: Tensor) -> Trial:
-        """Solve at ``alpha``, which becomes the best if it wins by more than a solve can tell."""
-        trial = self.solve(alpha)
-        if self.best is None or trial.loss < self.best.loss - self.margin / 4:
-            self.best = trial
-        return trial
+    def search(self, *, warm: bool) -> tuple[Tensor | None, bool]:
+        """Along each tensor in turn. A ``warm`` search ends at the first better point, which it returns.
 
-    def search_lines(self, stride: float) -> float:
-        """From the best solve, along each tensor. Returns the least loss."""
-        assert self.best is not None
-        for direction in self._directions():
-            origin, losses, best = self.best.alpha, {0.0: self.best.loss}, 0.0
-            while (origin * direction).any() and (distance := _next(losses, best, stride, self.margin)):
-                trial = self.consider(self._scaled(origin, distance * direction))
-                losses[distance], best = trial.loss, distance if trial is self.best else best
-        return self.best.loss
-
-
-def _next(losses: dict[float, float], best: float, stride: float, margin: float) -> float | None:
-    """Where a line search that has found ``losses`` looks next: outwards, and then on either side of the ``best``."""
-    below = max((x for x in losses if x < best), default=None)
-    above = min((x for x in losses if x > best), default=None)
-    if below is None or above is None:
-        ahead = best + (1 if above is None else -1) * min(stride + 2 * abs(best), 2)
-        return ahead if abs(best) < -math.log(_NEGLIGIBLE) else None
-    # A wide gap can hide a valley between a plateau and a slope.
-    wide = [x for x in (above, below) if abs(x - best) > 1.5]
-    if wide and max(losses[above], losses[below]) > losses[best] + margin / 2:
-        return (best + wide[0]) / 2
-    # In one gap, a convex loss falls by no more than the slope across the other allows, and mostly by far less.
-    gaps = [(x, y) for x, y in ((below, above), (above, below)) if abs(x - best) > 1.5 * _CLEARANCE]
-    falls = {x: (losses[y] - losses[best]) * abs((x - best) / (y - best)) for x, y in gaps}
-    end = max(falls, key=falls.__getitem__, default=None)
-    return (best + end) / 2 if end is not None and falls[end] > 4 * margin else None
+        Also whether the loss stays low out to zero or infinity.
+        """
+        parameters, is_flat, may_jump = self.loop.parameters, True, bool(self.may_jump)
+        hill = HILL / 2 if may_jump else RIPPLE if warm and self.here.steps < _SLOW else HILL
+        for row in torch.eye(len(parameters.sizes)).to(self.here.alpha):
+            direction, start = parameters.spread(list(row)), self.here if warm else self.best or self.here
+            at_zero = not (start.alpha * direction).any()
+            origin = start.alpha + at_zero * _NEGLIGIBLE * direction * self.loop.outer.scale
+            line = Line({0.0: start.loss}, (1,) if at_zero else (1, -1), hill, _SPANS[warm], may_jump)
+            for distance in line.distances(closely=may_jump or not warm):
+                alpha = parameters.feasible(origin * (distance * direction).exp())
+                loss = self._warm(alpha) if warm else -math.inf
+                # An outlier that a smaller weight keeps is slow to come back into a warm iterate.
+                if loss < -MARGIN / 2 and (may_jump or not warm):
+                    loss = self.cold(alpha)
+                if warm and loss < -MARGIN / 2:
+                    return alpha, False
+                line.losses[distance] = loss
+            is_flat &= line.is_open()
+        return None, is_flat
 
 
 @dataclass
@@ -208,40 +169,35 @@ class Search:
     optimum_loss: float = math.inf
     restarts: int = 0
 
-    def next_start(self, probes: Probes, moving: bool) -> Tensor | None:
+    def next_start(self, probes: Probes, *, settled: bool, precise: bool) -> Tensor | None:
         """Where to descend from next, if anywhere. Else the fit ends: at ``probes.best``, if there is one.
 
-        α is still ``moving`` if the descent was given up before it came to rest.
+        The descent has ``settled`` unless it was given up. A ``precise`` fit wants more than a line search gives.
         """
-        here, slow = probes.here, moving or probes.epochs >= _SLOW
-        stride = _CLEARANCE if probes.may_jump and not moving else 1.0
-        if here.loss >= self.optimum_loss - probes.margin / 2:
-            # The last lead has led to no better optimum.
-            probes.consider(self.optimum)
-            probes.consider(self.start)
-            probes.search_lines(stride)
-            return None
+        alpha, slow = probes.here.alpha, probes.here.steps >= _SLOW
+        is_doubtful = not settled or (slow if probes.may_jump is None else probes.may_jump)
+        # Behind an operator, even the least weight decides what was not measured. Next to zero, the warm iterate
+        # keeps what earlier weights gave it, and rounding moves it more than the weight does.
         start = self.start if self.start.any() else probes.loop.outer.scale
-        shrunk = float(ratio(here.alpha, start, math.inf).abs().amax())
-        lead = probes.lead() if shrunk > _NEGLIGIBLE else None
-        if lead is not None and not slow:
-            self.start, self.optimum, self.optimum_loss = lead, here.alpha, here.loss
-            return lead
-        if lead is not None and (trial := probes.solve(lead)).loss < here.loss:
-            probes.best = trial
-            probes.search_lines(stride)
-        elif shrunk <= (_SMALL if slow and probes.is_needless else _NEGLIGIBLE):
-            # Behind an operator, even the least weight decides what was not measured. Next to zero, the warm iterate
-            # keeps what earlier weights gave it, and rounding moves it more than the weight does.
-            probes.consider(start)
-            if here.loss < (least := probes.search_lines(1.0)) + probes.margin / 4:
-                trial = probes.solve(here.alpha)
-                trusted = not moving or abs(trial.loss - here.loss) <= probes.margin / 10
-                if trial.loss < least + probes.margin * (1 / 4 if trusted else -2):
-                    probes.best = trial
-        elif moving:
-            probes.consider(here.alpha)
-            probes.search_lines(stride)
-        elif (slow if probes.may_jump is None else probes.may_jump) and not probes.is_found_again():
-            probes.search_lines(stride)
+        shrunk = float(ratio(alpha, start, math.inf).abs().amax())
+        origin = alpha if shrunk > _SMALL else start
+        if probes.excess(self.optimum_loss) <= MARGIN / 2:
+            # The last lead has led to no better optimum.
+            origin = self.optimum
+        elif shrunk > _NEGLIGIBLE and (not is_doubtful or probes.is_found_again()):
+            lead, is_flat = probes.search(warm=True)
+            if lead is None and (probes.is_found_again() if is_flat else settled or probes.may_jump):
+                return None
+            if lead is not None and settled and (precise or not slow):
+                self.start, self.optimum, self.optimum_loss = lead, alpha, probes.loss
+                return lead
+            origin = origin if lead is None else lead
+        if probes.best is None or probes.best.alpha is not origin:
+            probes.best = None
+            probes.cold(origin)
+        probes.search(warm=False)
+        # The descent's own point wins a tie, unless it has crept towards zero, where no solve can be trusted.
+        is_exact = not slow or (settled and shrunk > _NEGLIGIBLE)
+        if is_exact and origin is not alpha and probes.best and probes.best.loss > -MARGIN / 4:
+            probes.cold(alpha, handicap=-MARGIN / 4)
         return None

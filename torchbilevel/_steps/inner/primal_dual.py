@@ -259,12 +259,12 @@ class PrimalDual:
         return State(after.u, after.fields, (squared_norm, *scales, *first))
 
     def eased(self, state: State) -> State:
-        if not self.denoises:
-            return state
-        # In pixels, a σ that grew with the weight would let the image change no faster than it did before.
+        # A σ that grew with the weight would let the image change no faster than it did before.
         squared_norm, scales, first = self._unpack(state)
-        pairs = zip(self._mean_weights(state.u), self.terms, strict=True)
-        least = (weight * term.transform.squared_norm / _STIFF for weight, term in pairs)
+        least = self._flattening(scales, squared_norm, state.u)
+        if self.denoises:
+            pairs = zip(self._mean_weights(state.u), self.terms, strict=True)
+            least = [weight * term.transform.squared_norm / _STIFF for weight, term in pairs]
         return state._replace(tuning=(squared_norm, *map(torch.maximum, scales, least), *first))
 
     def pace(self, state: State) -> Tensor:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+#: A line search finds the best loss to about 2 % of the squared error. That passes for this tolerance, and no tighter.
+SEARCH_TOLERANCE = 1e-3
+
 
 class Residuals(NamedTuple):
     """All relative. α has moved by ``drift`` in the last sixth to third of the run, and the loss by ``loss_drift``.
@@ -56,7 +59,7 @@ class Stopping:
 
     def gives_up(self, steps: float, tolerance: float, alpha: Tensor) -> bool:
         """After so many ``steps`` at full pace. A descent that has run into zero gets a quarter as long."""
-        return steps * min(1, tolerance / 1e-3) >= self.limit / (1 if alpha.any() else 4)
+        return steps * min(1, tolerance / SEARCH_TOLERANCE) >= self.limit / (1 if alpha.any() else 4)
 
     def stalled(self, found: Residuals, tolerance: float, checks: int, gain: float) -> bool:
         """Whether ever shorter steps have long since brought α to rest, with a residual that will not fall."""
@@ -72,3 +75,5 @@ ON_LOSS = Stopping(drift=50, loss_drift=4, inner=3, on_loss=True)
 GAUSS_NEWTON = Stopping(later=(200, Stopping(drift=float("inf"), loss_drift=0.5, inner=3, on_loss=True)))
 #: If a lone parameter keeps moving even then, its hypergradient follows the iterate's slow drift and not the loss.
 LONE_PARAMETER = replace(GAUSS_NEWTON, limit=280)
+#: Or it chatters across a jump of the loss, which shows sooner.
+LONE_AT_JUMPS = replace(GAUSS_NEWTON, limit=200)
