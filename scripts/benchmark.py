@@ -21,8 +21,6 @@ import torchbilevel as tb
 TARGET = 0.01
 MOST_STEPS = 1500
 REPEATS = 9
-# However long our own run takes, the peers get this many times as long: others, and torchopt.
-LEAST_BUDGETS = {"kodak": (8, 110)}
 FIFB = {
     "denoise": tb.FIFB(5e-4, 1e-5, 5e-10),
     "deblur": tb.FIFB(5e-4, 1e-4, {"weight": 2.5e-9, "kernel.rings": 2.5e-7}),
@@ -95,10 +93,6 @@ def compare(name, make, pairs, budget, best_settings, axes):
     again = {"torchbilevel, eager": partial(run_ours, make, pairs, error, False)}
     rows = {label: run() for label, run in again.items()}
     rows["torchbilevel, compiled"] = run_ours(make, pairs, error, True)
-    curve, index, _ = rows["torchbilevel, eager"]
-    budget = [
-        max(x, k * curve[index][0]) for x, k in zip(budget, LEAST_BUDGETS.get(name, (0, 0)), strict=True)
-    ]
     for label, (peer, package, settings) in SETTINGS.items():
         if (package and not find_spec(package)) or (name == "deblur" and label != "torchopt"):
             continue

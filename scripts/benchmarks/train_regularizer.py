@@ -14,6 +14,7 @@ import torch
 import torchbilevel as tb
 from torchbilevel import data
 from torchbilevel._core.batch import Batch
+from torchbilevel._models import filters
 from torchbilevel._models.problem import poser
 from torchbilevel._steps.solver import Solver
 
@@ -54,13 +55,16 @@ def score(model, images, options, name):
 
 
 def train(images, options):
+    if options.curvature:
+        filters._CONVEX_CURVATURE = options.curvature
     model = tb.VariationalModel(
         tb.FilterBank(options.filters, options.size, convex=not options.weakly_convex)
     )
     # The bank is symmetric from left to right and upside down already; a transpose shows it something new.
     pairs = data.Degraded([*images, *(x.mT for x in images)], data.GaussianNoise(options.noise))
     began, processor = time.perf_counter(), time.process_time()
-    result = tb.fit(model, pairs, loss=log_error, patch_size=options.patch_size, max_seconds=options.seconds)
+    limit = {"max_steps": options.steps} if options.steps else {"max_seconds": options.seconds}
+    result = tb.fit(model, pairs, loss=log_error, patch_size=options.patch_size, **limit)
     print(
         f"{result.steps} steps in {time.perf_counter() - began:.0f} s, compiling included "
         f"({time.process_time() - processor:.0f} s of processor time, {torch.get_num_threads()} thread(s))",
@@ -80,10 +84,14 @@ def main():
     parser.add_argument("--patch-size", type=int, default=48)
     parser.add_argument("--noise", type=float, default=25 / 255)
     parser.add_argument("--seconds", type=float, default=590)
+    parser.add_argument("--steps", type=int, help="in place of --seconds")
+    parser.add_argument("--curvature", type=float, help="try another convex bound; such a model is not saved")
     parser.add_argument("--tolerance", type=float, default=1e-4, help="of the solves that are scored")
     options = parser.parse_args()
     if not options.train and not options.test:
         parser.error("give --train, --test or both")
+    if options.curvature and (options.test or options.weakly_convex):
+        parser.error("--curvature is for a convex bank, and is judged on the held-out images alone")
     # A mistyped folder should show now, not after half an hour.
     test = data.ImageFolder(options.test, grey=True) if options.test else None
     if options.train:
@@ -92,7 +100,8 @@ def main():
         if len(images) < 2:
             parser.error("--train needs two images at least, as one is held out")
         model = train([x for i, x in enumerate(images) if i % HELD_OUT_EVERY], options)
-        tb.save(model, options.model)
+        if not options.curvature:
+            tb.save(model, options.model)
         score(model, images[::HELD_OUT_EVERY], options, "held out")
     if test is not None:
         score(tb.load(options.model), test, options, options.test.name)
