@@ -25,6 +25,7 @@ import problems
 import torch
 
 import torchbilevel as tb
+from torchbilevel._accelerate.stencil import kernel
 
 
 def resident(field):
@@ -131,13 +132,13 @@ def noisy_balls(shape):
     return (clean + 0.1 * torch.randn(shape, generator=generator))[None, None], clean[None, None]
 
 
-def search_scikit_image(z, b, **options):
+def search_scikit_image(z, b):
     """Brent's search on the weight's logarithm, from 1e-3 to 1, to 1 %. Returns the weight, its error and a count."""
     from scipy.optimize import minimize_scalar
     from skimage.restoration import denoise_tv_chambolle
 
     def error(log_weight):
-        restored = denoise_tv_chambolle(z[0, 0].numpy(), math.exp(log_weight), **options)
+        restored = denoise_tv_chambolle(z[0, 0].numpy(), math.exp(log_weight))
         return float((torch.from_numpy(restored) - b).square().mean())
 
     found = minimize_scalar(error, bounds=(math.log(1e-3), 0), options={"xatol": 1e-2})
@@ -148,26 +149,27 @@ def volume(folder, shape=(64, 256, 256)):
     z, b = pair = noisy_balls(shape)
     tb.fit(tb.TVDenoising(), (torch.rand(8, 8),) * 2, max_steps=1)
     before = resident("VmRSS")
-    # scikit-image's TV is the isotropic one, so that comes last. Each fit's time includes its compiling.
-    for isotropic in (False, True):
+    # scikit-image's TV is the isotropic one, and its search ends at 1 %. Each fit's time includes its compiling.
+    times = {}
+    for isotropic, tolerance in ((False, 1e-3), (True, 1e-3), (True, 1e-2)):
+        kernel._built.cache_clear()
         model, start = tb.TVDenoising(isotropic=isotropic), time.perf_counter()
-        result = tb.fit(model, pair)
-        seconds, peak = time.perf_counter() - start, (resident("VmHWM") - before) / z.numel()
+        result = tb.fit(model, pair, tolerance=tolerance)
+        times[tolerance], peak = time.perf_counter() - start, (resident("VmHWM") - before) / z.numel()
         print(
-            f"volume {shape}, isotropic={isotropic}: weight {model.weight.item():.5f}, {result}, {seconds:.1f} s, "
-            f"{problems.psnr(model, [pair]):.2f} dB, peak memory {peak:.0f} bytes per voxel",
+            f"volume {shape}, isotropic={isotropic}, tolerance {tolerance:g}: weight {model.weight.item():.5f}, "
+            f"{result}, {times[tolerance]:.1f} s, peak memory so far {peak:.0f} bytes per voxel",
             flush=True,
         )
-    # At its default tolerance it stops short of the minimiser, with a larger error; compare the dB printed.
-    for options in ({}, {"eps": 1e-6, "max_num_iter": 1000}):
-        start = time.perf_counter()
-        weight, error, solves = search_scikit_image(z, b, **options)
-        taken = time.perf_counter() - start
-        print(
-            f"  scikit-image, {options or 'defaults'}: weight {weight:.5f}, {solves} solves, {taken:.1f} s, "
-            f"{-10 * math.log10(error):.2f} dB; {taken / seconds:.1f} times the isotropic fit",
-            flush=True,
-        )
+    start = time.perf_counter()
+    weight, error, solves = search_scikit_image(z, b)
+    taken = time.perf_counter() - start
+    print(
+        f"  scikit-image: weight {weight:.5f}, {solves} solves, {taken:.1f} s, "
+        f"{-10 * math.log10(error):.2f} dB against our {problems.psnr(model, [pair]):.2f}; "
+        + ", ".join(f"{taken / x:.1f} times the fit at tolerance {t:g}" for t, x in times.items()),
+        flush=True,
+    )
     for isotropic in (False, True):
         # As in `floor`, with three duals each.
         make = partial(tb.TVDenoising, isotropic=isotropic)
