@@ -21,6 +21,8 @@ class Functional:
 
     #: False if f is known to have a kink, so that methods which need a Hessian can refuse it.
     twice_differentiable = True
+    #: True if f is known to bend everywhere. A solution then follows its parameters without jumps.
+    strictly_convex = False
 
     def value(self, x: Tensor) -> Tensor:
         """The terms that add up to f(x): one for each entry or pixel where f is such a sum, or else f(x) itself."""

@@ -35,7 +35,7 @@ class Poisson(Functional):
     """
 
     background: float = 0.0
-    twice_differentiable = False
+    twice_differentiable, strictly_convex = False, True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "background", check_number(self.background, "background"))
@@ -56,7 +56,7 @@ class Poisson(Functional):
 class _Likelihood(Resolved):
     """The same as a function of ``t = Au - z``."""
 
-    twice_differentiable = False
+    twice_differentiable, strictly_convex = False, True
 
     def __init__(self, counts: Tensor, background: float) -> None:
         self.counts, self.background = counts, background

@@ -29,6 +29,8 @@ class Resolved(Potential):
 class HalfSquare(Resolved):
     """``½t²``."""
 
+    strictly_convex = True
+
     def value(self, t: Tensor) -> Tensor:
         return 0.5 * t * t
 

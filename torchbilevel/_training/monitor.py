@@ -156,7 +156,8 @@ class Monitor:
         if loop.processes.sum_numbers(stale)[0]:
             return None
         descended_to = loop.outer.alpha
-        if self.scheme.searches and not self._is_best(Probes(loop, count_probe, self._error()), not gave_up):
+        probes = Probes(loop, count_probe, self._error(), loose=self.tolerance > SEARCH_TOLERANCE)
+        if self.scheme.searches and not self._is_best(probes, not gave_up):
             return None
         if gave_up or loop.outer.alpha is not descended_to:
             # Only a line search vouches for this point.

@@ -30,8 +30,8 @@ _SPANS = 1.5, 2.3
 _OVERSHOOT = 0.6
 # The least steps of a warm solve; and of one from scratch, by which its step lengths have been adapted twice.
 _LEAST_WARM, _LEAST_COLD = 6, 30
-# On the very edge of a jump, a solve can creep on for ever.
-_MOST_AT_JUMP = 250
+# On the very edge of a jump, a solve can creep on for ever. Nor does a loose fit wait for one that creeps.
+_MOST_COLD = 250
 
 
 class OutOfSteps(Exception):
@@ -69,15 +69,16 @@ class Probes:
     """Inner steps on copies of the loop's iterates. They leave the model at the last parameters tried.
 
     ``count`` is told of each epoch, and answers whether there may be another. ``error`` is the loop's squared error.
-    ``best`` is the best solve from scratch so far.
+    The fit is ``loose`` if its tolerance is above the default. ``best`` is the best solve from scratch so far.
     """
 
-    def __init__(self, loop: Loop, count: Callable[[], bool], error: float) -> None:
+    def __init__(self, loop: Loop, count: Callable[[], bool], error: float, *, loose: bool) -> None:
         self.loop, self.count, self.error, self.loss = loop, count, error or 1.0, float(loop.loss)
         self.here = Trial(
             loop.outer.alpha, loop.pool.groups, 0.0, (loop.step - loop.began) // loop.pool.rounds
         )
         self.may_jump = loop.scheme.step.may_jump
+        self.most_cold = _MOST_COLD if self.may_jump or loose else math.inf
         self.best: Trial | None = None
 
     def excess(self, loss: float) -> float:
@@ -115,7 +116,7 @@ class Probes:
         rival = self.best or self.here._replace(steps=self.here.steps // 2)
         is_check = alpha is self.here.alpha and not (self.may_jump or self.best)
         losses, least = [self._step(alpha, groups)], rival.steps / 2
-        while losses[-1] < math.inf and (age := len(losses)) < (_MOST_AT_JUMP if self.may_jump else math.inf):
+        while losses[-1] < math.inf and (age := len(losses)) < self.most_cold:
             # Just past a jump, or at a large weight, the loss stands still for a long while before it falls. So it
             # takes clear evidence to overrule the descent.
             waits = (self.may_jump or is_check) and age < least and losses[-1] - rival.loss < HILL / 2

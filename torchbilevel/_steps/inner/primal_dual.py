@@ -76,9 +76,8 @@ class PrimalDual:
         self.direct, self.target = self.operator.direct, self.operator.target(z)
         self.denoises = self.squared and isinstance(self.operator, Identity)
         self.regularizers, self.terms = split.terms, list(split.terms)
-        self.may_jump: bool | None = not (
-            self.squared or any(isinstance(term.potential, HalfSquare) for term in split.terms)
-        )
+        potentials = split.misfit or HalfSquare(), *(term.potential for term in split.terms)
+        self.may_jump: bool | None = not any(getattr(x, "strictly_convex", False) for x in potentials)
         self.dual_data = not (self.squared and self.operator.exact)
         if self.dual_data:
             self.terms.append(Term(self.target.new_ones(()), self.operator, split.misfit or HalfSquare()))
