@@ -52,11 +52,13 @@ class Regression:
         for _ in range(_ITERATIONS):
             gradient = support * self._filtered(rfft2(residual), self.spectrum.conj())
             scaled = support * self._filtered(rfft2(gradient), self.inverse_power)
-            if not (product := float((gradient * scaled).sum())) > 0:
-                break
+            product = float((gradient * scaled).sum())
             direction, last = scaled + product / last * direction, product
             blurred = self._centred(self._filtered(rfft2(direction), self.spectrum))
-            step = product / blurred.square().sum()
+            # A small kernel is solved in a few steps. The direction is then mere rounding, and can be zero.
+            if not (product > 0 and blurred.any()):
+                break
+            step = (residual * blurred).sum() / blurred.square().sum()
             kernel, residual = kernel + step * direction, residual - step * blurred
         return kernel, float(residual.square().sum())
 
