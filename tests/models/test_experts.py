@@ -5,6 +5,7 @@ from scipy import fft, ndimage
 
 import torchbilevel as tb
 from torchbilevel import data
+from torchbilevel._accelerate import inductor
 from torchbilevel._models.experts.field import FieldOfExperts
 from torchbilevel._operators import bands
 
@@ -112,6 +113,15 @@ def test_curvature_stays_within_its_bounds_for_any_filters_and_potentials(shape,
         found = torch.linalg.eigvalsh(rows.view(count, count))
         assert -top / 4 <= found.min() and found.max() <= top
         assert size > 0 or found.max() > top / 5
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@torch.no_grad()
+def test_the_compiler_accepts_the_gradients_writes_in_place():
+    field, u = random_field(size=4), images(1, 1, 8, 8)
+    traced = inductor.trace(lambda x: field.energy_gradient(x, x), [u])
+    compiled = torch.compile(traced.forward, backend="aot_eager", fullgraph=True)
+    torch.testing.assert_close(compiled(u), field.energy_gradient(u, u))
 
 
 def test_the_energy_ignores_turns_reflections_and_offsets():

@@ -4,18 +4,23 @@ Rows come first in these layouts. The rows that a filter sees then lie together 
 matrix product with no copy of the patches.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+
+def write(out: Tensor, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """``function(*inputs, out=out)``, which the compiler refuses if ``out`` is not contiguous."""
+    return out.copy_(function(*inputs)) if is_in_torch_dispatch_mode() else function(*inputs, out=out)
 
 
 def _taps(phases: Tensor, size: int) -> list[Tensor]:
     """What each tap of a filter's row sees, given the even and the odd columns apart."""
-    return [
-        x for pair in zip(*(x.unfold(-1, size // 2, 1).unbind(-1) for x in phases), strict=True) for x in pair
-    ]
+    halves, length = phases.unbind(), phases.shape[-1] - size // 2 + 1
+    return [halves[k % 2].narrow(-1, k // 2, length) for k in range(size)]
 
 
 class _Folded(torch.autograd.Function):
@@ -24,8 +29,8 @@ class _Folded(torch.autograd.Function):
         taps = _taps(padded.unflatten(3, (-1, 2)).permute(4, 2, 1, 0, 3).contiguous(), size)
         even, odd = (padded.new_empty(len(taps[0]), size // 2, *taps[0].shape[1:]) for _ in range(2))
         for k, (plus, minus) in enumerate(zip(even.unbind(1), odd.unbind(1), strict=True)):
-            torch.add(taps[k], taps[-1 - k], out=plus)
-            torch.sub(taps[k], taps[-1 - k], out=minus)
+            write(plus, torch.add, taps[k], taps[-1 - k])
+            write(minus, torch.sub, taps[k], taps[-1 - k])
         return even, odd
 
     @staticmethod
@@ -104,11 +109,8 @@ class _SlidBack(torch.autograd.Function):
 
 
 def _in_filters(strips: Tensor, responses: Tensor, filters: Tensor) -> Tensor:
-    return (
-        (responses.flatten(2) @ _windows(strips, filters[0].numel(), filters.shape[1]).mT)
-        .sum(0)
-        .view(filters.shape)
-    )
+    windows = _windows(strips, filters[0].numel(), filters.shape[1])
+    return (responses.flatten(2) @ windows.mT).sum(0).view(filters.shape)
 
 
 def respond(padded: Tensor, filters: Tensor) -> list[Tensor]:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchbilevel._operators.patches import respond, spread
+from torchbilevel._operators.patches import respond, spread, write
 from torchbilevel._operators.pooling import add_pooled_adjoint, pooled
 
 #: The side of a cell, and the width of the margin, in pixels.
@@ -59,7 +59,7 @@ def _heard(band: Tensor, experts: Experts) -> tuple[list[Tensor], Tensor]:
     else:
         squares = band.new_empty(couples[0].flatten(1, 2).shape)
         for (even, odd), out in zip(parts, squares.chunk(2, 1), strict=True):
-            torch.mul(even, even, out=out).addcmul_(odd, odd)
+            write(out, torch.mul, even, even).addcmul_(odd, odd)
     return couples, squares if band.shape[1] == 1 else experts.mixing @ squares
 
 
