@@ -260,10 +260,11 @@ class PrimalDual:
     def eased(self, state: State) -> State:
         # A σ that grew with the weight would let the image change no faster than it did before.
         squared_norm, scales, first = self._unpack(state)
-        least = self._flattening(scales, squared_norm, state.u)
         if self.denoises:
             pairs = zip(self._mean_weights(state.u), self.terms, strict=True)
             least = [weight * term.transform.squared_norm / _STIFF for weight, term in pairs]
+        else:
+            least = self._flattening(scales, squared_norm, state.u)
         return state._replace(tuning=(squared_norm, *map(torch.maximum, scales, least), *first))
 
     def pace(self, state: State) -> Tensor:
