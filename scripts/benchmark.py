@@ -92,7 +92,8 @@ def compare(name, make, pairs, budget, best_settings, axes):
     error = error_from(exact.state_dict())
     again = {"torchbilevel, eager": partial(run_ours, make, pairs, error, False)}
     rows = {label: run() for label, run in again.items()}
-    rows["torchbilevel, compiled"] = run_ours(make, pairs, error, True)
+    with problems.nothing_compiled():
+        rows["torchbilevel, compiled"] = run_ours(make, pairs, error, True)
     for label, (peer, package, settings) in SETTINGS.items():
         if (package and not find_spec(package)) or (name == "deblur" and label != "torchopt"):
             continue

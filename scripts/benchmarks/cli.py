@@ -26,7 +26,7 @@ def run(line: str, folder: Path) -> tuple[float, float, float]:
         process = subprocess.Popen(
             [sys.executable, "-m", "torchbilevel", *line.split()],
             cwd=folder,
-            env=os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache},
+            env=os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache, "TORCHBILEVEL_CACHE_DIR": cache},
             stdout=log,
             stderr=log,
         )

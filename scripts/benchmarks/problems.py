@@ -1,14 +1,19 @@
 """The image problems that the benchmarks and the paper's experiments share."""
 
 import argparse
+import os
+import tempfile
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 
 import torchbilevel as tb
 from torchbilevel import data
+from torchbilevel._accelerate.stencil import kernel
 
 warnings.filterwarnings("ignore", category=tb.ConvergenceWarning)
 
@@ -20,6 +25,16 @@ def parser(description):
     made.add_argument("--data", type=Path, default=Path("datasets"), help="holds kodak/ (default: datasets)")
     made.add_argument("--out", type=Path, default=Path("results"), help="for figures (default: results)")
     return made
+
+
+@contextmanager
+def nothing_compiled():
+    """Both compilers start from an empty cache, as in a user's first run."""
+    kernel._built.cache_clear()
+    with tempfile.TemporaryDirectory() as folder:
+        names = "TORCHBILEVEL_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR"
+        with mock.patch.dict(os.environ, dict.fromkeys(names, folder)):
+            yield
 
 
 def kodak(folder):

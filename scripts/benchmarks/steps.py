@@ -3,7 +3,7 @@
 floor     the default step on all of Kodak, against a streaming copy of the bytes that it must read and write
 deblur    a step that learns a blur kernel, against that floor and against its Fourier transforms alone
 filters   a step that learns a filter bank, against that floor and against its matrix products alone
-kodak     the whole fit on all of Kodak: seconds, peak memory, and minibatches against the full batch
+kodak     the whole fit on all of Kodak, with its stencil to build and cached: seconds, peak memory, and minibatches
 volume    one weight for a 64×256×256 volume: the step against its floor, and the fit against a search over scikit-image
 energy    a user's bare energy, compiled against eager
 scaling   one image, ten images, and one image of ten times the size
@@ -25,7 +25,6 @@ import problems
 import torch
 
 import torchbilevel as tb
-from torchbilevel._accelerate.stencil import kernel
 
 
 def resident(field):
@@ -106,18 +105,21 @@ def filters(folder):
     )
 
 
-def kodak(folder):
+def _kodak(folder, cache, batch_size):
     tb.fit(tb.TVDenoising(), (torch.rand(8, 8),) * 2, max_steps=1)
     imports, pairs = resident("VmRSS"), noisy_kodak(folder)
-    for batch_size in (None, 4):
-        model, start = tb.TVDenoising(), time.perf_counter()
-        result = tb.fit(model, pairs, batch_size=batch_size)
-        seconds, peak = (
-            time.perf_counter() - start,
-            (resident("VmHWM") - imports) / sum(z.numel() for z, _ in pairs),
-        )
-        print(f"kodak, batch_size={batch_size}: weight {model.weight.item():.5f}, {result}, {seconds:.1f} s")
-        print(f"  peak memory above the imports, images included: {peak:.0f} bytes per pixel")
+    model, start = tb.TVDenoising(), time.perf_counter()
+    result = tb.fit(model, pairs, batch_size=batch_size)
+    seconds, pixels = time.perf_counter() - start, sum(z.numel() for z, _ in pairs)
+    print(f"kodak, {cache} cache, {batch_size=}: weight {model.weight.item():.5f}, {result}, {seconds:.2f} s")
+    peak = (resident("VmHWM") - imports) / pixels
+    print(f"  peak memory above the imports, images included: {peak:.0f} bytes per pixel", flush=True)
+
+
+def kodak(folder):
+    with problems.nothing_compiled():
+        for cache, batch_size in (("empty", None), ("filled", None), ("filled", 4)):
+            in_new_process(_kodak, folder, cache, batch_size)
 
 
 def noisy_balls(shape):
@@ -152,9 +154,9 @@ def volume(folder, shape=(64, 256, 256)):
     # scikit-image's TV is the isotropic one, and its search ends at 1 %. Each fit's time includes its compiling.
     times = {}
     for isotropic, tolerance in ((False, 1e-3), (True, 1e-3), (True, 1e-2)):
-        kernel._built.cache_clear()
         model, start = tb.TVDenoising(isotropic=isotropic), time.perf_counter()
-        result = tb.fit(model, pair, tolerance=tolerance)
+        with problems.nothing_compiled():
+            result = tb.fit(model, pair, tolerance=tolerance)
         times[tolerance], peak = time.perf_counter() - start, (resident("VmHWM") - before) / z.numel()
         print(
             f"volume {shape}, isotropic={isotropic}, tolerance {tolerance:g}: weight {model.weight.item():.5f}, "
@@ -255,10 +257,11 @@ def adjoints(folder):
             )
             best = best or result.history[-1].parameters["weight"]
             errors = [abs(record.parameters["weight"] / best - 1) for record in result.history]
-            last = result.history[max(i for i, error in enumerate(errors) if error > 0.01)]
+            within = result.history[1 + max(i for i, error in enumerate(errors) if error > 0.01) :]
+            since = f"from step {within[0].step} ({within[0].seconds:.3f} s)" if within else "never"
             print(
-                f"adjoints, smoothing {smoothing:g}, {adjoint}: more than 1 % off until step {last.step} "
-                f"({last.seconds:.2f} s); {result.status} at {result.steps}, {errors[-1]:.2%} off"
+                f"adjoints, smoothing {smoothing:g}, {adjoint}: within 1 % {since}; "
+                f"{result.status} at {result.steps}, {errors[-1]:.2%} off"
             )
 
 

@@ -1,19 +1,20 @@
 """Builds a stencil with the system's C++ compiler, and calls it."""
 
 import ctypes
+import functools
 import os
 import platform
 import shlex
 import subprocess
 import tempfile
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchbilevel._accelerate.stencil import cache
 from torchbilevel._accelerate.stencil.graph import Unsupported
 from torchbilevel._accelerate.stencil.recorder import Recorder
 from torchbilevel._accelerate.stencil.source import Source
@@ -23,18 +24,34 @@ from torchbilevel._accelerate.watching import NoPythonReads
 _FLAGS = "-std=c++17 -O2 -march=native -fno-math-errno -ffp-contract=fast -fopenmp -shared -fPIC"
 
 
-@cache
+def _compile(compiler: str, text: str, *options: str) -> str:
+    command = [*shlex.split(compiler), *_FLAGS.split(), "-xc++", "-", *options]
+    # In a session of its own, so that a Ctrl-C which the fit handles does not pass for a failed build.
+    done = subprocess.run(command, input=text, capture_output=True, text=True, start_new_session=True)
+    if done.returncode:
+        raise Unsupported(f"{command[0]} failed: {done.stderr}")
+    return done.stdout
+
+
+@functools.cache
+def _target(compiler: str) -> str:
+    """What a library depends on besides its text. The macros name the compiler's version and this processor."""
+    macros = sorted(_compile(compiler, "", "-E", "-dM").splitlines())
+    return "\n".join([compiler, _FLAGS, *platform.libc_ver(), *macros])
+
+
+@functools.cache
 def _built(text: str) -> Callable[..., None]:
+    compiler = os.environ.get("CXX") or "g++"
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        library = str(Path(folder) / "step.so")
-        compiler = shlex.split(os.environ.get("CXX") or "g++")
-        command = [*compiler, *_FLAGS.split(), "-xc++", "-", "-o", library]
-        # In a session of its own, so that a Ctrl-C which the fit handles does not pass for a failed build.
-        done = subprocess.run(command, input=text, capture_output=True, text=True, start_new_session=True)
-        if done.returncode:
-            raise Unsupported(f"{command[0]} failed: {done.stderr}")
+        library, key = Path(folder) / "step.so", _target(compiler) + text
+        if kept := cache.read(key):
+            library.write_bytes(kept)
+        else:
+            _compile(compiler, text, "-o", str(library))
+            cache.write(key, library.read_bytes())
         try:
-            step = ctypes.CDLL(library).step
+            step = ctypes.CDLL(str(library)).step
         except OSError as error:  # as where the temporary folder may hold no programs
             raise Unsupported(str(error)) from None
     step.argtypes, step.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_long], None
