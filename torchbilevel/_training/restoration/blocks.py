@@ -27,13 +27,38 @@ def choose_blocks(
     count = max(1, round(pixels / blocks[0, 0].numel()))
     if len(blocks) <= count:
         return blocks, batch.real.new_full((len(blocks),), 1 / len(blocks))
-    mass = importance(blocks).mean(image_dims(blocks)).double()
-    # A block without noise is worth nothing, but must not be the only kind.
-    mass = mass + 1e-6 * mass.mean() + torch.finfo(mass.dtype).tiny
+    mass = _mass(blocks, importance)
     order = (blocks.var(spatial_axes(blocks)).mean(1) / mass).argsort()
     draws = (torch.arange(count).to(mass) + 0.5) / count * mass.sum()
     chosen, times = order[torch.searchsorted(mass[order].cumsum(0), draws)].unique(return_counts=True)
     return blocks[chosen], (times * mass.mean() / (count * mass[chosen])).to(batch.real.dtype)
+
+
+def draw_blocks(
+    batch: Tensor, sides: Sequence[int], count: int, importance: Callable[[Tensor], Tensor], seed: int
+) -> Tensor:
+    """So many blocks from anywhere, each with a chance that grows with its ``importance``. They may repeat."""
+    size, generator = batch.shape[2:], torch.Generator().manual_seed(seed)
+    sides = [min(side, n) for side, n in zip(sides, size, strict=True)]
+    tries = (min(count, _most(batch, sides)),)
+    images = torch.randint(len(batch), tries, generator=generator)
+    # Corners beyond the edges are moved onto them, or the edges would seldom be seen.
+    starts = [
+        (torch.randint(n, tries, generator=generator) - side // 2).clamp(0, n - side)
+        for side, n in zip(sides, size, strict=True)
+    ]
+    blocks = _cut(batch, torch.stack([images, *starts], 1), sides)
+    return blocks[torch.multinomial(_mass(blocks, importance).cpu(), count, True, generator=generator)]
+
+
+def _mass(blocks: Tensor, importance: Callable[[Tensor], Tensor]) -> Tensor:
+    mass = importance(blocks).mean(image_dims(blocks)).double()
+    # A block without noise is worth nothing, but must not be the only kind.
+    return mass + 1e-6 * mass.mean() + torch.finfo(mass.dtype).tiny
+
+
+def _most(batch: Tensor, sides: Sequence[int]) -> int:
+    return max(1, _MOST_CANDIDATES // (batch.shape[1] * math.prod(sides)))
 
 
 def _candidates(batch: Tensor, sides: Sequence[int], seed: int) -> Tensor:
@@ -44,8 +69,11 @@ def _candidates(batch: Tensor, sides: Sequence[int], seed: int) -> Tensor:
         torch.linspace(0, n - side, math.ceil(n / side)).long() for side, n in zip(sides, size, strict=True)
     ]
     corners = torch.cartesian_prod(torch.arange(len(batch)), *starts)
-    most = max(1, _MOST_CANDIDATES // (batch.shape[1] * math.prod(sides)))
-    corners = corners[torch.randperm(len(corners), generator=torch.Generator().manual_seed(seed))[:most]]
+    order = torch.randperm(len(corners), generator=torch.Generator().manual_seed(seed))
+    return _cut(batch, corners[order[: _most(batch, sides)]], sides)
+
+
+def _cut(batch: Tensor, corners: Tensor, sides: Sequence[int]) -> Tensor:
     return torch.stack(
         [
             batch[(image, ..., *(slice(i, i + side) for i, side in zip(corner, sides, strict=True)))]

@@ -58,14 +58,12 @@ def _opponents() -> Tensor:
     return cosine_basis(3, torch.empty(0, dtype=torch.float64))
 
 
-def separating(noise: Noise, blocks: Tensor) -> Tensor:
+def separating(noise: Noise, blocks: Tensor, photograph: bool) -> Tensor:
     """The matrix from stabilised channels to components. A photograph's are its brightness and colour differences."""
     if noise.correlation is None:
-        return (
-            _opponents() if is_photograph(noise, blocks) else torch.eye(blocks.shape[1], dtype=torch.float64)
-        )
+        return _opponents() if photograph else torch.eye(blocks.shape[1], dtype=torch.float64)
     matrix = noise.correlation.separating()
-    if not is_photograph(noise, blocks):
+    if not photograph:
         return matrix
     # They are equally loud, so they can be turned until the first holds as much of the detail as it can.
     details = _details(mixed(matrix, noise.stabilise(blocks))).cpu()

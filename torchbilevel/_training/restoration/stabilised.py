@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,39 +18,69 @@ from torchbilevel._steps.solver import Solver
 from torchbilevel._training.objectives.base import Objective
 from torchbilevel._training.objectives.copies import device_of, own_tensor, with_copies
 from torchbilevel._training.objectives.sure import random_signs, stein_estimate
+from torchbilevel._training.restoration.blocks import choose_blocks, draw_blocks
 from torchbilevel._training.restoration.components import mixed, window_mean
 from torchbilevel._training.restoration.learned import WORKING_NOISE, denoising_tolerance, working_components
 from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction, enlarged
 
 
-def local_variance(noise: Noise, measured: Tensor) -> Tensor:
+@dataclass(frozen=True)
+class Stabilised:
+    """The ``chosen`` rows of ``separating`` times the stabilised ``data``, to take samples from."""
+
+    data: Tensor
+    noise: Noise
+    separating: Tensor
+    chosen: slice
+    seed: int
+
+    def sample(self, sides: Sequence[int], count: int) -> Batch:
+        """About so many blocks, which stand for all the data."""
+        return self.of(*representative(self.data, self.noise, sides, count, self.seed), [self.seed, count])
+
+    def patches(self, sides: Sequence[int], count: int) -> Tensor:
+        """Of the data as it is, each about as likely as it is noisy."""
+        return draw_blocks(self.data, sides, count, partial(_local_variance, self.noise), self.seed)
+
+    def of(self, blocks: Tensor, shares: Tensor, seed: Sequence[int]) -> Batch:
+        """The components of ``blocks``. ``given`` holds a ``draw`` of their noise, and the ``emphasis`` of each value.
+
+        The squared errors times the emphasis add up to the mean squared error of the data, of which the blocks stand
+        for these ``shares``.
+        """
+        noise, rows = self.noise, self.separating[self.chosen]
+        signal, unit = window_mean(blocks), random_signs(blocks, seed)
+        if noise.correlation is not None:
+            unit = noise.correlation.correlate(unit)
+        draw = unit * noise.stabilised_std(signal).masked_fill(noise.clipped(blocks), 0)
+        back = (self.separating.inverse() / WORKING_NOISE).square().T[self.chosen]
+        emphasis = mixed(back, noise.stabilised_unit(signal).double().square()) * per_image(shares, blocks)
+        given = {"draw": mixed(WORKING_NOISE * rows, draw), "emphasis": emphasis / blocks[0].numel()}
+        return Batch(working_components(rows, noise.stabilise(blocks)), None, given)
+
+    def amplified(self, factors: Sequence[float]) -> "Stabilised":
+        separating = self.separating.clone()
+        separating[self.chosen] *= separating.new_tensor(factors)[:, None]
+        return replace(self, separating=separating)
+
+
+def _local_variance(noise: Noise, measured: Tensor) -> Tensor:
     return noise.std(window_mean(measured)).square()
 
 
-def stabilised_sample(
-    noise: Noise, separating: Tensor, blocks: Tensor, shares: Tensor, seed: Sequence[int]
-) -> Batch:
-    """The components of ``blocks``. ``given`` holds a ``draw`` of their noise, and the ``emphasis`` of each value.
-
-    The squared errors times the emphasis add up to the mean squared error of the data, of which the blocks stand for
-    these ``shares``.
-    """
-    signal, unit = window_mean(blocks), random_signs(blocks, seed)
-    if noise.correlation is not None:
-        unit = noise.correlation.correlate(unit)
-    draw = unit * noise.stabilised_std(signal).masked_fill(noise.clipped(blocks), 0)
-    back = (separating.inverse() / WORKING_NOISE).square().T
-    emphasis = mixed(back, noise.stabilised_unit(signal).double().square()) * per_image(shares, blocks)
-    given = {"draw": mixed(WORKING_NOISE * separating, draw), "emphasis": emphasis / blocks[0].numel()}
-    return Batch(working_components(separating, noise.stabilise(blocks)), None, given)
+def representative(
+    data: Tensor, noise: Noise, sides: Sequence[int], count: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Blocks and their shares. A noisier block is likelier."""
+    return choose_blocks(data, sides, count * math.prod(sides), partial(_local_variance, noise), seed)
 
 
-def components(sample: Batch, chosen: slice) -> Batch:
+def _components(sample: Batch, chosen: slice) -> Batch:
     return sample.map(lambda values: values[:, chosen])
 
 
 def amplified(sample: Batch, factors: Sequence[float]) -> Batch:
-    """The :func:`stabilised_sample` that a matrix would give whose rows are so many times larger."""
+    """The ``sample`` as :meth:`Stabilised.amplified` would give it."""
     z, _, given = sample
     factor = z.new_tensor(factors).view(-1, *(1,) * (z.ndim - 2))
     return Batch(
@@ -71,7 +102,7 @@ class _Started(BoundProblem):
 
 @dataclass(frozen=True)
 class StabilisedSURE(Objective):
-    """For parts of a :func:`stabilised_sample`.
+    """For samples of :class:`Stabilised` data.
 
     The iterates start at ``model``'s solutions: a cold start would throw off parameters that are about right already.
     """
@@ -87,11 +118,13 @@ class StabilisedSURE(Objective):
         # The copies are noisier than the data, and are scaled down to the noise that the model will be used on.
         louder = math.sqrt(1 + self.step**2)
         measured = self.reduction.reduced((z + self.step * both) / louder)
-        solver = Solver(poser(self.model), denoising_tolerance(measured[0]))
         with torch.no_grad():
-            start = solver.solve(Batch(measured.flatten(0, 1)))[1].u.unflatten(0, (2, -1))
+            start = self._start(measured.flatten(0, 1)).unflatten(0, (2, -1))
         own = {"probe": scale * both / self.step, "scale": louder * scale[None], "start": start}
         return with_copies(Batch(z), measured, (scale * z)[None], own)
+
+    def _start(self, measured: Tensor) -> Tensor:
+        return Solver(poser(self.model), denoising_tolerance(measured)).solve(Batch(measured))[1].u
 
     def pose(self, model: InnerProblem, batch: Batch) -> Problem:
         return _Started(model, batch)
@@ -107,7 +140,22 @@ class StabilisedSURE(Objective):
         problem = self.pose(self.model, batch)
         output, unit = problem.output(problem.initial()), 2 * float(sample.given["emphasis"].mean())
         parts = (slice(k, k + 1) for k in range(output.shape[1]))
-        return [unit * float(self.evaluate(output[:, k], components(batch, k)).loss) for k in parts]
+        return [unit * float(self.evaluate(output[:, k], _components(batch, k)).loss) for k in parts]
 
     def error(self, sample: Batch) -> float:
         return sum(self.errors(sample))
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamedSURE(StabilisedSURE):
+    """For a stream of :meth:`Stabilised.patches`. Each visit draws new noise, so a model cannot learn one draw."""
+
+    source: Stabilised
+
+    def batch(self, sample: Batch, seed: Sequence[int]) -> Batch:
+        z = sample.measured
+        return super().batch(self.source.of(z, z.new_ones(len(z)), seed), seed)
+
+    def _start(self, measured: Tensor) -> Tensor:
+        """The stream solves a fresh patch itself."""
+        return poser(self.model)(Batch(measured)).initial()

@@ -28,10 +28,10 @@ class Trainer:
     def converge(self, model: InnerProblem, data: Any, objective: Objective) -> Result:
         return self._fit(model, data, objective, tolerance=_TOLERANCE, max_steps=_MOST_STEPS, compile=False)
 
-    def improve(self, model: InnerProblem, data: Any, objective: Objective, steps: int) -> Result:
+    def improve(self, model: InnerProblem, data: Any, objective: Objective, **options: int) -> Result:
         """Many parameters are not meant to converge on so little data."""
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return self._fit(model, data, objective, max_steps=steps, compile=False)
+            return self._fit(model, data, objective, compile=False, **options)
 
     def _fit(self, model: InnerProblem, data: Any, objective: Objective, **options: Any) -> Result:
         if self.deadline < math.inf:
