@@ -178,3 +178,10 @@ def test_correlated_noise_in_the_brightness_alone_is_believed_where_it_is_steady
     clean = scene(128).expand(3, -1, -1)
     found = tb.estimate_noise(clean + torch.from_numpy(0.1 * noise / noise.std()))
     assert found.measurable and float(found.std(clean).mean()) == pytest.approx(0.1, rel=0.15)
+
+
+def test_photon_noise_is_found_where_only_the_dark_ground_is_flat():
+    points = 2000 * (torch.rand(192, 192) < 0.1) * (torch.arange(192) < 96)
+    photons = torch.from_numpy(scipy.ndimage.gaussian_filter(points.float(), 1.5))
+    noise = tb.estimate_noise(torch.poisson(photons) + 0.5 * torch.randn(192, 192))
+    assert std_at(noise, 100.0, 400.0) == pytest.approx([10, 20], rel=0.12)

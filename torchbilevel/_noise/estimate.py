@@ -18,7 +18,16 @@ from torchbilevel._noise.correlation_fit import (
     patch_spectra,
 )
 from torchbilevel._noise.model import Noise
-from torchbilevel._noise.patches import FREQUENCY, HIGH, MIDDLE, SIDE, Patches, band_mean, patches_of
+from torchbilevel._noise.patches import (
+    FREQUENCY,
+    HIGH,
+    MIDDLE,
+    SHOULDER,
+    SIDE,
+    Patches,
+    band_mean,
+    patches_of,
+)
 from torchbilevel._noise.variance import VarianceCurve
 from torchbilevel._noise.variance_fit import Extent, Readings, fit_variance, unclipped
 from torchbilevel._noise.witness import fit_with_witness
@@ -132,7 +141,7 @@ def _rough(patches: Patches, c: int) -> bool:
 
 def _fit_white(patches: Patches, c: int, extent: Extent) -> VarianceCurve:
     energy, judging = patches.coefficients[c].square(), patches.judging
-    bands = (judging & (FREQUENCY > 0) & ~HIGH, HIGH, ~judging & MIDDLE)
+    bands = (judging & (FREQUENCY > 0) & ~HIGH, HIGH, ~judging & MIDDLE, ~judging & SHOULDER)
     readings = Readings(patches.means[c], *(band_mean(energy, band) for band in bands))
     return fit_variance(readings[patches.usable[c] & (readings.gauge > 0)], extent)
 
@@ -144,7 +153,8 @@ def _fit_coloured(patches: Patches, c: int, extent: Extent, spectrum: Tensor) ->
     loudness = energy.mean(0)
     band = MEASURED & (loudness <= loudness.median())
     gauge = band_mean(energy, ~judging & band)
-    readings = Readings(patches.means[c], band_mean(energy, judging & (FREQUENCY > 0)), gauge, gauge)
+    judge, shoulder = band_mean(energy, judging & (FREQUENCY > 0)), band_mean(energy, ~judging & MEASURED)
+    readings = Readings(patches.means[c], judge, gauge, gauge, shoulder)
     return fit_variance(readings[patches.usable[c] & (gauge > 0)], extent)
 
 

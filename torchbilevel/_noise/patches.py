@@ -26,6 +26,7 @@ _BLOCK = 64
 FREQUENCY = (torch.arange(SIDE)[:, None] + torch.arange(SIDE)).flatten()
 # Images have the least energy in the highest frequencies, and texture shows first in the middle ones.
 HIGH = FREQUENCY >= 11
+SHOULDER = (FREQUENCY == 9) | (FREQUENCY == 10)
 MIDDLE = (FREQUENCY >= 3) & (FREQUENCY <= 6)
 LOW = (FREQUENCY == 2) | (FREQUENCY == 3)
 

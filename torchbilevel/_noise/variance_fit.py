@@ -27,6 +27,8 @@ _BEND_MATTERS = 0.2
 # leak extrapolates, so it may take away at most this share of what was measured.
 _MOST_LEAK = 0.2
 _MOST_CORRECTION = 0.4
+# Texture has at least this share more energy in the shoulder than in the gauge.
+_LEAST_FALL = 0.5
 # Within two standard deviations of a bound, clipping takes more than 4 % from the variance.
 _CLIPPING_REACH = 2.0
 #: Variances below this share of the typical one are not resolved.
@@ -35,19 +37,20 @@ RESOLVED = 1e-2
 
 @dataclass(frozen=True)
 class Readings:
-    """For each patch: its mean, and three energies, which for noise alone all equal its variance.
+    """For each patch: its mean, and four energies, which for noise alone all equal its variance.
 
     ``judge`` picks the flat patches and ``gauge`` measures them. ``texture`` holds more of the image than ``gauge``
-    does. Both are independent of ``judge``.
+    does, and ``shoulder`` lies in the band next below it. These three are independent of ``judge``.
     """
 
     mean: Tensor
     judge: Tensor
     gauge: Tensor
     texture: Tensor
+    shoulder: Tensor
 
     def __getitem__(self, chosen: Tensor) -> "Readings":
-        return Readings(self.mean[chosen], self.judge[chosen], self.gauge[chosen], self.texture[chosen])
+        return Readings(*(x[chosen] for x in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -83,15 +86,16 @@ def fit_variance(readings: Readings, extent: Extent) -> VarianceCurve:
         curve = _bounded(curve, extent)
         kept = readings[unclipped(readings.mean, curve)]
         flat = kept[flattest(kept.judge / curve(kept.mean))]
-        energy = _without_texture(flat, kept, curve)
-        line = _line(flat.mean, energy, extent)
+        found = (flat.mean, _without_texture(flat, kept, curve)), _band_limited(kept, curve)
+        mean, energy = map(torch.cat, zip(*found, strict=True))
+        line = _line(mean, energy, extent)
         curve = VarianceCurve((extent.low,), (float(energy.mean()),))
         for richer, matters in (
             (line, _LINE_MATTERS),
-            (_bent(line, flat.mean, energy, kept.mean), _BEND_MATTERS),
+            (_bent(line, mean, energy, kept.mean), _BEND_MATTERS),
         ):
-            scatter = (energy / richer(flat.mean) - 1).square().mean()
-            evidence = _difference(curve, richer, flat.mean) ** 2 * len(energy) / (REDUNDANCY * scatter)
+            scatter = (energy / richer(mean) - 1).square().mean()
+            evidence = _difference(curve, richer, mean) ** 2 * len(energy) / (REDUNDANCY * scatter)
             needed = _SIGNIFICANT**2 * (len(richer.levels) - len(curve.levels)) ** 0.5
             if evidence > needed and _difference(curve, richer, kept.mean) > matters:
                 curve = richer
@@ -105,6 +109,20 @@ def _flattest_at_each_level(readings: Readings) -> Tensor:
     order = readings.judge.argsort()
     members = (order[bins[order] == k] for k in range(_BINS))
     return torch.cat([indices[: 1 + len(indices) // 4] for indices in members])
+
+
+def _band_limited(readings: Readings, curve: VarianceCurve) -> tuple[Tensor, Tensor]:
+    """The mean and the noise of the flattest patches of each level that are not flat, if their spectrum levels off.
+
+    In a micrograph only the dark ground may be flat. But the optics keep the rest out of the highest frequencies.
+    """
+    rough = readings[_flattest_at_each_level(readings)]
+    rough = rough[rough.judge > _FLAT * curve(rough.mean)]
+    shoulder, gauge = ((x / (rough.shoulder + rough.gauge)).sum() for x in (rough.shoulder, rough.gauge))
+    texture = float((shoulder / gauge - 1).clamp(min=0)) / _LEAST_FALL
+    if not texture < _MOST_CORRECTION:
+        return rough.mean[:0], rough.gauge[:0]
+    return rough.mean, rough.gauge * (1 - texture)
 
 
 def _without_texture(flat: Readings, everything: Readings, curve: VarianceCurve) -> Tensor:
