@@ -9,9 +9,10 @@ from scipy import fft, ndimage
 
 import torchbilevel as tb
 from torchbilevel._training.restoration import Restoration, denoising, learn_restoration
-from torchbilevel._training.restoration.blocks import choose_blocks
+from torchbilevel._training.restoration.blocks import choose_blocks, draw_blocks
 from torchbilevel._training.restoration.reduction import Reduction
 from torchbilevel._training.restoration.search import least_near
+from torchbilevel._training.stream import WarmStream
 
 
 def error(image, clean):
@@ -31,18 +32,29 @@ def test_photon_noise_is_removed_in_the_images_own_units_and_the_gain_is_known(p
     measured, clean, learned = photons
     restored = learned(measured)
     gain = 10 * torch.tensor(error(measured, clean) / error(restored, clean)).log10().item()
-    assert gain > 5 and learned.gain == pytest.approx(gain, abs=2)
+    assert gain > 5 and learned.gain == pytest.approx(gain, abs=1)
     # The algebraic inverse would be dark by a further quarter of a photon.
     assert float(restored.mean()) == pytest.approx(float(measured.mean()), abs=3 / 8)
 
 
-def test_adapting_changes_the_potentials_and_lowers_the_true_error(monkeypatch):
-    monkeypatch.setattr(denoising, "_ADAPTING_STEPS", 60)
-    clean = volume()[:, :, 4].repeat(1, 1, 2, 2)
-    measured = clean + 0.1 * torch.randn_like(clean)
-    plain, adapted = (learn_restoration(measured, noise=0.1, adapt=adapt) for adapt in (False, True))
-    assert adapted.description.startswith("adapted filters")
-    assert error(adapted(measured), clean) < error(plain(measured), clean)
+def test_adapting_to_a_texture_lowers_the_true_error_of_another_piece_of_it(monkeypatch):
+    monkeypatch.setattr(denoising, "_ADAPTING_STEPS", 8)
+    monkeypatch.setattr(denoising, "_ADAPTING_PATCHES", 1)
+    clean = 3 * torch.from_numpy(ndimage.gaussian_filter(torch.randn(2, 1, 128, 128), (0, 0, 3, 3)))
+    seen, unseen = (clean + 0.3 * torch.randn_like(clean)).split(1)
+    plain, adapted = (learn_restoration(seen, noise=0.3, adapt=adapt) for adapt in (False, True))
+    assert adapted.description.startswith("adapted filters at")
+    assert error(adapted(unseen), clean[1:]) < 0.96 * error(plain(unseen), clean[1:])
+
+
+@pytest.mark.parametrize("shape", [(3, 9, 14), (1, 1, 2, 12, 8)], ids=["colour", "planes"])
+def test_adapting_takes_any_layout_and_is_dropped_if_it_does_harm(monkeypatch, shape):
+    monkeypatch.setattr(denoising, "_ADAPTING_STEPS", 1)
+    monkeypatch.setattr(denoising, "_ADAPTING_PATCHES", 1)
+    monkeypatch.setattr(WarmStream, "PULL", 100)
+    measured = torch.arange(shape[-1]) % 8 // 4 + 0.1 * torch.randn(shape, dtype=torch.float64)
+    learned = learn_restoration(measured, noise=0.1, adapt=True)
+    assert learned.description == "pretrained filters" and learned.gain > 3
 
 
 def test_a_smooth_image_is_denoised_on_a_coarser_grid_and_keeps_a_bead_that_learning_never_saw():
@@ -128,7 +140,7 @@ def test_the_search_finds_the_vertex_of_a_parabola_within_its_reach(best, found)
     def parabola(x):
         return 2 + math.log(x / best) ** 2
 
-    assert least_near(parabola, 1.0) == pytest.approx((found, parabola(found)))
+    assert least_near(parabola, 1.0) == pytest.approx(found)
 
 
 def test_blocks_and_their_shares_give_the_mean_of_the_whole():
@@ -136,6 +148,13 @@ def test_blocks_and_their_shares_give_the_mean_of_the_whole():
     blocks, shares = choose_blocks(image, (32, 32), 6 * 32**2, lambda x: x, seed=0)
     assert len(blocks) <= 6 and blocks.mean() > 2 * image.mean()
     assert float(shares @ blocks.mean((1, 2, 3))) == pytest.approx(float(image.mean()), rel=1e-3)
+
+
+def test_blocks_are_drawn_as_often_as_they_are_important():
+    image = torch.tensor([1.0, 3.0]).view(2, 1, 1, 1).expand(2, 1, 8, 12)
+    blocks = draw_blocks(image, (16, 4), 1000, lambda x: x, seed=0)
+    assert blocks.shape == (1000, 1, 8, 4)
+    assert float((blocks == 3).float().mean()) == pytest.approx(0.75, abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Learn to denoise: each component gets the regulariser, and the weight, with the least estimated error."""
 
 import copy
-import math
 import warnings
 from collections.abc import Sequence
 from functools import cache
@@ -18,62 +17,50 @@ from torchbilevel._models.regularizers import TV, Regularizer, SecondOrderTV
 from torchbilevel._models.variational import VariationalModel
 from torchbilevel._noise.model import Noise
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS
-from torchbilevel._training.objectives.sure import LEAST_ERROR, LONGEST_STEP, NO_NOISE
+from torchbilevel._training.objectives.sure import LONGEST_STEP, NO_NOISE
 from torchbilevel._training.restoration.components import OnComponents, PerChannel, is_photograph, separating
 from torchbilevel._training.restoration.learned import WORKING_NOISE, Restoration, weights_of
 from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction
 from torchbilevel._training.restoration.search import least_near
 from torchbilevel._training.restoration.stabilised import (
+    Blocks,
+    Estimate,
     Stabilised,
     StabilisedSURE,
     StreamedSURE,
     amplified,
-    representative,
 )
 from torchbilevel._training.restoration.trainer import Trainer
 
-
-class _Blocks(NamedTuple):
-    """The sides of a block, and how many are needed to learn a few parameters, and many."""
-
-    sides: tuple[int, ...]
-    few: int
-    many: int
-
-    def zoomed(self, zoom: float) -> "_Blocks":
-        """Blocks that have these sides once they are reduced."""
-        *depth, height, width = self.sides
-        return self._replace(sides=(*depth, math.floor(height / zoom), math.floor(width / zoom)))
-
-
-_IMAGES, _PLANES, _VOLUMES = (
-    _Blocks((56, 56), 8, 20),
-    _Blocks((1, 56, 56), 8, 20),
-    _Blocks((16, 32, 32), 4, 4),
-)
+_IMAGES, _PLANES, _VOLUMES = Blocks((56, 56), 8, 20), Blocks((1, 56, 56), 8, 20), Blocks((16, 32, 32), 4, 4)
 # A stack of fewer planes gains less from its depth than from the pretrained filters.
 _LEAST_DEPTH = 4
 # From the cheapest up. Blocks are too small to judge a smaller one.
 _ZOOMS = (0.25, 0.35, 0.5, 0.7, 1.0)
 # Each step takes fresh patches. Their added noise is strong, which gives a gradient with less scatter.
-_ADAPTING_STEPS, _ADAPTING_PATCHES, _ADAPTING_NOISE = 20, 4, 0.5
+_ADAPTING_STEPS, _ADAPTING_PATCHES, _ADAPTING_NOISE = 30, 4, 0.5
 # A regulariser that starts from nothing needs longer.
 _TRAINING_STEPS = 600
 
 
 class _Learned(NamedTuple):
-    error: float
     description: str
     model: VariationalModel
-    result: Result | None
+    result: Result | None = None
     reduction: Reduction = FULL_SIZE
 
-    def judged(self, sample: Batch) -> "_Learned":
-        return self._replace(error=StabilisedSURE(self.model, LONGEST_STEP, self.reduction).error(sample))
+
+class _Judged(NamedTuple):
+    learned: _Learned
+    estimate: Estimate
 
 
-def _error(learned: _Learned) -> float:
-    return learned.error
+def _judged(learned: _Learned, sample: Batch) -> _Judged:
+    return _Judged(learned, StabilisedSURE(learned.model, LONGEST_STEP, learned.reduction).estimate(sample))
+
+
+def _best(*choices: _Judged) -> _Judged:
+    return min(choices, key=lambda x: x.estimate.error)
 
 
 def learn_denoising(
@@ -90,44 +77,31 @@ def learn_denoising(
         return Restoration(VariationalModel(TV(0.0)), noise, "nothing")
     volume = sample.ndim == 5 and sample.shape[2] >= _LEAST_DEPTH
     blocks = _VOLUMES if volume else _PLANES if sample.ndim == 5 else _IMAGES
-    seen, _ = representative(sample, noise, blocks.sides, blocks.many, trainer.seed)
+    seen, _ = blocks.chosen(sample, noise, blocks.many, trainer.seed)
     colour = is_photograph(noise, seen)
     matrix = separating(noise, seen, colour)
     if regularizer:
         # It may treat colours in a way of its own, so they are only brought to the same loudness.
         matrix = matrix.inverse().norm(dim=1).reciprocal().diag()
     together = regularizer or (colour and not volume)
-    parts, factors, before = [], [], 0.0
+    parts, factors, before, after = [], [], 0.0, 0.0
     for group in [slice(None)] if together else [slice(k, k + 1) for k in range(len(matrix))]:
-        source = Stabilised(sample, noise, matrix, group, trainer.seed)
-        small, own = source.sample(blocks.sides, blocks.few), [1.0] * len(matrix[group])
-        if regularizer or volume:
-            choices = (
-                {type(regularizer).__name__: regularizer}
-                if regularizer
-                else total_variations(WORKING_NOISE / 3, spacing)
-            )
-            best = min((_learned(*x, small, source, blocks, trainer) for x in choices.items()), key=_error)
-            if adapt and not regularizer:
-                first, second = total_variations(
-                    float(weights_of(best.model)[0].detach()) / 2, spacing
-                ).values()
-                both = _learned("first- and second-order TV", first + second, small, source, blocks, trainer)
-                best = min(best, both, key=_error)
+        source = Stabilised(sample, noise, matrix, group, blocks, trainer.seed)
+        small, own = source.few(), [1.0] * len(matrix[group])
+        if regularizer:
+            best = _fitted(type(regularizer).__name__, regularizer, small, source, trainer)
+        elif volume:
+            best = _total_variation(adapt, spacing, small, source, trainer)
         else:
-            best, own, small = _pretrained(small, source, blocks, trainer)
+            start, own = _pretrained(small, source, trainer)
+            source = source.amplified(own)
+            best = _judged(start, small := source.few(start.reduction.zoom))
             if adapt:
-                # Both errors by the same means: the first was interpolated.
-                adapted = _adapted(best, source.amplified(own), blocks, trainer)
-                best = min((x.judged(small) for x in (best, adapted)), key=_error)
-        if strength != 1:
-            with torch.no_grad():
-                for weight in weights_of(best.model):
-                    weight *= strength
-            best = best.judged(small)
-        parts.append(best)
+                best = _best(best, _judged(_adapted(start, source, trainer), small))
+        parts.append(best.learned)
         factors += own
         before += float((small.given["emphasis"] * small.given["draw"].square()).sum())
+        after += max(best.estimate.passed, 0) + _leaned(best, strength, small)
     return Restoration(
         VariationalModel(PerChannel([x.model.regularizer for x in parts]))
         if len(parts) > 1
@@ -136,42 +110,46 @@ def learn_denoising(
         ", ".join(dict.fromkeys(x.description for x in parts)),
         (matrix.new_tensor(factors)[:, None] * matrix).tolist(),
         error_before=before,
-        error_after=max(sum(x.error for x in parts), LEAST_ERROR * before),
+        error_after=after,
         result=next((x.result for x in parts if x.result and not x.result.converged), parts[0].result),
         reductions=[x.reduction for x in parts],
         amplification=factors[0],
     )
 
 
-def _pretrained(
-    small: Batch, source: Stabilised, blocks: _Blocks, trainer: Trainer
-) -> tuple[_Learned, list[float], Batch]:
+def _leaned(best: _Judged, strength: float, small: Batch) -> float:
+    """Multiply the weights by ``strength``, and return what that adds to the error."""
+    if strength == 1:
+        return 0.0
+    with torch.no_grad():
+        for weight in weights_of(best.learned.model):
+            weight *= strength
+    return max(_judged(best.learned, small).estimate.error - best.estimate.error, 0)
+
+
+def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Learned, list[float]]:
     """The zoom, and then the factor that brings each component to the noise that the regulariser is set for.
 
     Each factor starts close to the best, and a colour's error hardly depends on the other colours' factors. So a few
-    solves find them all. The sample that they were found on is returned too, with the factors applied.
+    solves find them all.
     """
     channels = small.measured.shape[1]
     prior = pretrained(WORKING_NOISE, channels)
     model = VariationalModel(OnComponents(prior) if channels > 1 else prior)
     model.to(trainer.device, small.measured.dtype)
+    samples = {1.0: small}
 
     @cache
-    def sample(enlargement: float) -> Batch:
-        return small if enlargement == 1 else source.sample(blocks.zoomed(enlargement).sides, blocks.few)
-
-    @cache
-    def errors(enlargement: float, zoom: float, factor: float) -> list[float]:
-        objective = StabilisedSURE(model, LONGEST_STEP, Reduction(zoom))
-        return objective.errors(amplified(sample(enlargement), [factor] * channels))
+    def errors(zoom: float, factor: float, sampled_for: float) -> list[float]:
+        sample = amplified(samples[sampled_for], [factor] * channels)
+        return StabilisedSURE(model, LONGEST_STEP, Reduction(zoom)).estimate(sample).errors
 
     zooms = [zoom for zoom in _ZOOMS if zoom == 1 or zoom * min(small.measured.shape[-2:]) >= prior.size]
-    zoom = next((a for a, b in pairwise(zooms) if sum(errors(1, a, 1)) < sum(errors(1, b, 1))), 1.0)
-    found = [least_near(lambda x, k=k: errors(zoom, zoom, 1 / x)[k], 1.0) for k in range(channels)]  # type: ignore[misc]
-    factors = [1 / x for x, _ in found]
-    judged = amplified(sample(zoom), factors)
-    reduction, error = Reduction.for_noise(zoom, judged.given["draw"]), sum(least for _, least in found)
-    return _Learned(error, _described("pretrained", reduction), model, None, reduction), factors, judged
+    zoom = next((a for a, b in pairwise(zooms) if sum(errors(a, 1, 1)) < sum(errors(b, 1, 1))), 1.0)
+    samples[zoom] = source.few(zoom)
+    factors = [1 / least_near(lambda x, k=k: errors(zoom, 1 / x, zoom)[k], 1.0) for k in range(channels)]  # type: ignore[misc]
+    reduction = Reduction.for_noise(zoom, amplified(samples[zoom], factors).given["draw"])
+    return _Learned(_described("pretrained", reduction), model, None, reduction), factors
 
 
 def _described(kind: str, reduction: Reduction) -> str:
@@ -186,31 +164,36 @@ def total_variations(weight: float, spacing: Sequence[float] | None) -> dict[str
     }
 
 
-def _learned(
-    description: str,
-    regularizer: Regularizer,
-    small: Batch,
-    source: Stabilised,
-    blocks: _Blocks,
-    trainer: Trainer,
-) -> _Learned:
+def _total_variation(
+    adapt: bool, spacing: Sequence[float] | None, small: Batch, source: Stabilised, trainer: Trainer
+) -> _Judged:
+    """The better order. To adapt is to try both together."""
+    choices = total_variations(WORKING_NOISE / 3, spacing).items()
+    best = _best(*(_fitted(*choice, small, source, trainer) for choice in choices))
+    if not adapt:
+        return best
+    first, second = total_variations(float(weights_of(best.learned.model)[0].detach()) / 2, spacing).values()
+    return _best(best, _fitted("first- and second-order TV", first + second, small, source, trainer))
+
+
+def _fitted(
+    description: str, regularizer: Regularizer, small: Batch, source: Stabilised, trainer: Trainer
+) -> _Judged:
     model = VariationalModel(regularizer).to(trainer.device, small.measured.dtype)
     objective = StabilisedSURE(model, LONGEST_STEP)
     if sum(p.numel() for p in model.parameters() if p.requires_grad) > FEW_PARAMETERS:
-        large = source.sample(blocks.sides, blocks.many)
-        result = trainer.improve(model, [large], objective, max_steps=_TRAINING_STEPS)
-        return _Learned(objective.error(small), description, model, result)
-    result = trainer.converge(model, [small], objective)
-    error = 2 * result.history[-1].loss * float(small.given["emphasis"].mean())
-    return _Learned(error, description, model, result)
+        result = trainer.improve(model, [source.many()], objective, max_steps=_TRAINING_STEPS)
+    else:
+        result = trainer.converge(model, [small], objective)
+    return _judged(_Learned(description, model, result), small)
 
 
-def _adapted(start: _Learned, source: Stabilised, blocks: _Blocks, trainer: Trainer) -> _Learned:
+def _adapted(start: _Learned, source: Stabilised, trainer: Trainer) -> _Learned:
     """Train the pretrained regulariser further, on a stream of patches."""
     model = copy.deepcopy(start.model).requires_grad_()
     # The potentials' slopes learn all that the weight could.
     weights_of(model)[0].requires_grad_(False)
-    patches = source.patches(blocks.zoomed(start.reduction.zoom).sides, _ADAPTING_STEPS * _ADAPTING_PATCHES)
+    patches = source.patches(_ADAPTING_STEPS * _ADAPTING_PATCHES, start.reduction.zoom)
     result = trainer.improve(
         model,
         [Batch(x) for x in patches.split(1)],

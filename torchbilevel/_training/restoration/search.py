@@ -10,8 +10,8 @@ _OUTWARDS = (0.18, 0.45, 0.8, 1.25, 1.8, 2.4)
 _POINTS = (*(-x for x in reversed(_OUTWARDS)), 0.0, *_OUTWARDS)
 
 
-def least_near(function: Callable[[float], float], start: float) -> tuple[float, float]:
-    """Walk downhill until three points enclose a minimum. Return the vertex of their parabola, and its value."""
+def least_near(function: Callable[[float], float], start: float) -> float:
+    """Walk downhill until three points enclose a minimum. Return the vertex of their parabola."""
 
     @cache
     def at(k: int) -> float:
@@ -22,10 +22,10 @@ def least_near(function: Callable[[float], float], start: float) -> tuple[float,
     while at(k + direction) < at(k):
         k += direction
         if k in (0, len(_POINTS) - 1):
-            return start * math.exp(_POINTS[k]), at(k)
+            return start * math.exp(_POINTS[k])
     left, x, right = _POINTS[k - 1 : k + 2]
     before, after = (at(k) - at(k - 1)) / (x - left), (at(k + 1) - at(k)) / (right - x)
     bend = (after - before) / (right - left)
     slope = before + bend * (x - left)
     shift = -slope / (2 * bend) if bend else 0.0
-    return start * math.exp(x + shift), at(k) + slope * shift / 2
+    return start * math.exp(x + shift)

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.batch import Batch
-from torchbilevel._core.reductions import per_image
+from torchbilevel._core.reductions import per_image, total
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.problem import BoundProblem, poser
 from torchbilevel._noise.model import Noise
@@ -24,6 +25,30 @@ from torchbilevel._training.restoration.learned import WORKING_NOISE, denoising_
 from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction, enlarged
 
 
+class Blocks(NamedTuple):
+    """The sides of a block, and how many are needed to learn a few parameters, and many."""
+
+    sides: tuple[int, ...]
+    few: int
+    many: int
+
+    def before(self, zoom: float) -> tuple[int, ...]:
+        """The sides of a block that has the usual ones once it is reduced."""
+        *depth, height, width = self.sides
+        return (*depth, math.floor(height / zoom), math.floor(width / zoom))
+
+    def chosen(
+        self, data: Tensor, noise: Noise, count: int, seed: int, zoom: float = 1
+    ) -> tuple[Tensor, Tensor]:
+        """About so many blocks, and their shares. A noisier block is likelier."""
+        sides = self.before(zoom)
+        return choose_blocks(data, sides, count * math.prod(sides), partial(_local_variance, noise), seed)
+
+
+def _local_variance(noise: Noise, measured: Tensor) -> Tensor:
+    return noise.std(window_mean(measured)).square()
+
+
 @dataclass(frozen=True)
 class Stabilised:
     """The ``chosen`` rows of ``separating`` times the stabilised ``data``, to take samples from."""
@@ -32,15 +57,23 @@ class Stabilised:
     noise: Noise
     separating: Tensor
     chosen: slice
+    blocks: Blocks
     seed: int
 
-    def sample(self, sides: Sequence[int], count: int) -> Batch:
-        """About so many blocks, which stand for all the data."""
-        return self.of(*representative(self.data, self.noise, sides, count, self.seed), [self.seed, count])
+    def few(self, zoom: float = 1) -> Batch:
+        return self.of(
+            *self.blocks.chosen(self.data, self.noise, self.blocks.few, self.seed, zoom), [self.seed, 0]
+        )
 
-    def patches(self, sides: Sequence[int], count: int) -> Tensor:
-        """Of the data as it is, each about as likely as it is noisy."""
-        return draw_blocks(self.data, sides, count, partial(_local_variance, self.noise), self.seed)
+    def many(self) -> Batch:
+        return self.of(
+            *self.blocks.chosen(self.data, self.noise, self.blocks.many, self.seed), [self.seed, 1]
+        )
+
+    def patches(self, count: int, zoom: float) -> Tensor:
+        """Of the data as it is. A noisier patch is likelier."""
+        importance = partial(_local_variance, self.noise)
+        return draw_blocks(self.data, self.blocks.before(zoom), count, importance, self.seed)
 
     def of(self, blocks: Tensor, shares: Tensor, seed: Sequence[int]) -> Batch:
         """The components of ``blocks``. ``given`` holds a ``draw`` of their noise, and the ``emphasis`` of each value.
@@ -64,17 +97,6 @@ class Stabilised:
         return replace(self, separating=separating)
 
 
-def _local_variance(noise: Noise, measured: Tensor) -> Tensor:
-    return noise.std(window_mean(measured)).square()
-
-
-def representative(
-    data: Tensor, noise: Noise, sides: Sequence[int], count: int, seed: int
-) -> tuple[Tensor, Tensor]:
-    """Blocks and their shares. A noisier block is likelier."""
-    return choose_blocks(data, sides, count * math.prod(sides), partial(_local_variance, noise), seed)
-
-
 def _components(sample: Batch, chosen: slice) -> Batch:
     return sample.map(lambda values: values[:, chosen])
 
@@ -86,6 +108,22 @@ def amplified(sample: Batch, factors: Sequence[float]) -> Batch:
     return Batch(
         factor * z, None, {"draw": factor * given["draw"], "emphasis": given["emphasis"] / factor**2}
     )
+
+
+class Estimate(NamedTuple):
+    """Mean squares in the data's units: each component's share of the error, and the noise that has ``passed``.
+
+    At the best weight these two are about equal, as they are exactly for a posterior mean (Tweedie). The error is a
+    difference of large numbers: where the gain is 13 dB, 3 % too much variance takes half of it away. What has passed
+    would be off by just those 3 %.
+    """
+
+    errors: list[float]
+    passed: float
+
+    @property
+    def error(self) -> float:
+        return sum(self.errors)
 
 
 class _Started(BoundProblem):
@@ -134,16 +172,14 @@ class StabilisedSURE(Objective):
         found = stein_estimate(scale * output, batch, self.step)
         return found._replace(slope=scale * found.slope)
 
-    def errors(self, sample: Batch) -> list[float]:
-        """Each component's share of the data's mean squared error."""
+    def estimate(self, sample: Batch) -> Estimate:
         batch = self.batch(sample, ())
         problem = self.pose(self.model, batch)
-        output, unit = problem.output(problem.initial()), 2 * float(sample.given["emphasis"].mean())
+        output, unit = problem.output(problem.initial()), float(sample.given["emphasis"].mean())
         parts = (slice(k, k + 1) for k in range(output.shape[1]))
-        return [unit * float(self.evaluate(output[:, k], _components(batch, k)).loss) for k in parts]
-
-    def error(self, sample: Batch) -> float:
-        return sum(self.errors(sample))
+        errors = [2 * unit * float(self.evaluate(output[:, k], _components(batch, k)).loss) for k in parts]
+        passed = total(own_tensor(batch, "scale") * output, own_tensor(batch, "probe"))
+        return Estimate(errors, unit * float(passed) / 2)
 
 
 @dataclass(frozen=True, kw_only=True)
