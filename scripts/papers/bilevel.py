@@ -1,13 +1,13 @@
 """Rerun section 4 of Suonperä and Valkonen (arXiv:2205.04862) on kodim02, with this package's default beside it.
 
-The paper gives each run 6,000 or 15,000 CPU seconds; here they share --seconds. A run ends at the first step
-past its share. Where that share is too short for the implicit method's gradient descent, the model's own solver
-takes its place.
+The paper gives each run 6,000 or 15,000 CPU seconds; here each gets --seconds, and ends at the first step past
+them. Where they are too few for the implicit method's gradient descent, the model's own solver takes its place.
 """
 
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
@@ -20,6 +20,11 @@ from benchmarks import problems
 
 # The paper learns α₁ where the weight is C·α₁, so its σ is C² times smaller for the weight itself.
 C = 0.1
+METHODS = "FIFB", "FEFB", "AID", "implicit", "default"
+# The shares of a run's time at which its error is printed too.
+SHARES = 0.05, 0.25, 0.5
+# For each kind of problem, its two sizes and the number of its figure.
+PROBLEMS = {"denoising": ((128, 256), 4), "deconvolution": ((32, 128), 5)}
 
 
 def table_1(kind, size, inner_steps):
@@ -56,41 +61,44 @@ def alpha(model):
 
 def trace(model, pair, method, seconds, optimum, solution):
     """CPU seconds and the relative errors in α and in the inner iterate, at geometrically spaced steps."""
-    rows, iterate, start = [], None, None
+    rows, iterate, is_step = [], None, True
     # The default is bounded by steps, not by time.
     seconds, most_steps = (float("inf"), 1500) if isinstance(method, tb.Automatic) else (seconds, 10**9)
 
     def loss(u, b):
-        nonlocal iterate
-        iterate = u.detach()
+        nonlocal iterate, is_step
+        # Once the loop runs, the first call after a record is the step's. Later ones are checks and probes.
+        if is_step:
+            iterate, is_step = u.detach(), not rows
         return 0.5 * (u - b).square().sum()
 
-    def measure(step):
+    def measure(record):
         errors = (
             (x - best).norm() / best.norm() for x, best in ((alpha(model), optimum), (iterate, solution))
         )
-        rows.append((time.process_time() - start, *map(float, errors), step))
+        rows.append((record.seconds, *map(float, errors), record.step))
 
     def note(record):
-        nonlocal start
-        # The clock starts with the loop, after the paper's initial solves. Until then, CPU time is wall time.
-        start = start or time.process_time() - record.seconds
+        nonlocal is_step
+        is_step = True
         if not rows or record.step >= 1.05 * rows[-1][-1]:
-            measure(record.step)
-        return time.process_time() - start > seconds
+            measure(record)
+        return record.seconds > seconds
 
     try:
-        result = tb.fit(
-            model, pair, method=method, loss=loss, callbacks=note, max_steps=most_steps, compile=False
-        )
+        # The fit's clock starts after the paper's initial solves. This makes it count CPU time.
+        with mock.patch("time.perf_counter", time.process_time):
+            result = tb.fit(
+                model, pair, method=method, loss=loss, callbacks=note, max_steps=most_steps, compile=False
+            )
     except tb.DivergenceError:
         return rows, "diverged"
-    measure(result.steps)
+    measure(result.history[-1])
     return rows, result.status
 
 
-def experiment(kind, size, image, seconds, out, error_axes, objective_axes):
-    denoising = kind == "denoising"
+def experiment(kind, size, image, options, error_axes, objective_axes):
+    denoising, seconds, out = kind == "denoising", options.seconds, options.out
     pair = z, b = [
         x.double() for x in (problems.denoising_pair if denoising else problems.deblurring_pair)(image, size)
     ]
@@ -109,13 +117,25 @@ def experiment(kind, size, image, seconds, out, error_axes, objective_axes):
     inner_steps = seconds / 3 / ((time.process_time() - gradient_steps) / 20)
     tb.fit(exact, pair, max_steps=1500)
     optimum, solution = alpha(exact), exact(z, tolerance=1e-6).detach()
-    print(f"\n{kind}, N = {size}: α = {[round(x, 5) for x in optimum.tolist()]}")
+    at_start = float((alpha(make()) - optimum).norm() / optimum.norm())
+    print(
+        f"\n{kind}, N = {size}: α = {[round(x, 5) for x in optimum.tolist()]}; the start is {at_start:.2%} off"
+    )
     for name, method in table_1(kind, size, inner_steps).items():
+        if name.split(",")[0] not in options.methods:
+            continue
         rows, status = trace(make(), pair, method, seconds, optimum, solution)
         if rows:
             cpu, in_alpha, in_u, step = rows[-1]
+            early = (
+                next((row[1] for row in reversed(rows) if row[0] <= share * seconds), at_start)
+                for share in SHARES
+            )
             print(
-                f"  {name:22}{step:8} steps {cpu:7.1f} s   α {in_alpha:8.2%}   u {in_u:7.2%}   {status}",
+                f"  {name:22}{step:8} steps {cpu:7.1f} s   α {in_alpha:8.2%}   u {in_u:7.2%}   {status}; α earlier: "
+                + ", ".join(
+                    f"{x:.2%} at {share * seconds:g} s" for x, share in zip(early, SHARES, strict=True)
+                ),
                 flush=True,
             )
         for column, (axes, symbol) in enumerate(zip(error_axes, "αu", strict=True), 1):
@@ -146,19 +166,24 @@ def experiment(kind, size, image, seconds, out, error_axes, objective_axes):
 
 def main():
     parser = problems.parser(__doc__)
-    parser.add_argument(
-        "--seconds", type=float, default=600, help="CPU time for the paper's sixteen runs together"
-    )
+    parser.add_argument("--seconds", type=float, default=30, help="CPU time for each run of a paper's method")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--small", action="store_true", help="only the smaller size of each problem")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     image, objective = problems.kodak(options.data)[1], Figure((8, 3), layout="constrained")
-    objective_axes = objective.subplots(1, 2)
-    for kind, sizes, number in (("denoising", (128, 256), 4), ("deconvolution", (32, 128), 5)):
-        figure = Figure((8, 6), layout="constrained")
-        for size, error_axes, axes in zip(sizes, figure.subplots(2, 2), objective_axes, strict=True):
-            experiment(kind, size, image, options.seconds / 16, options.out, error_axes, axes)
+    count = 1 if options.small else 2
+    objective_axes = objective.subplots(1, count, squeeze=False)[0]
+    for kind in options.problems:
+        sizes, number = PROBLEMS[kind]
+        figure = Figure((8, 3 * count), layout="constrained")
+        panels = figure.subplots(count, 2, squeeze=False)
+        for size, error_axes, axes in zip(sizes[:count], panels, objective_axes, strict=True):
+            experiment(kind, size, image, options, error_axes, axes)
         figure.savefig(options.out / f"figure_{number}.png", dpi=90)
-    objective.savefig(options.out / "figure_3.png", dpi=90)
+    if "denoising" in options.problems:
+        objective.savefig(options.out / "figure_3.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -23,12 +23,12 @@ SMALLEST_BOUND = 1e-16
 
 def run(experiment, rule, max_steps, seconds, keep=None):
     """The iterates (x, y) by step, all of them or those to ``keep``; and the result."""
-    kept, deadline = {}, time.perf_counter() + seconds
+    kept, deadline = {}, time.process_time() + seconds
 
     def note(step, x, y):
         if keep is None or step in keep:
             kept[step] = x, y[0]
-        return time.perf_counter() > deadline and step >= 8
+        return time.process_time() > deadline and step >= 8
 
     return kept, nl_pdhgm(*experiment[:3], steps=rule, tolerance=0, max_steps=max_steps, callback=note)
 
@@ -99,7 +99,7 @@ def draw_linear_rate(axes, name, build, elements, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=300, help="time budget of all the iterations")
+    parser.add_argument("--seconds", type=float, default=300, help="processor time for all the iterations")
     parser.add_argument("--elements", type=int, default=1000)
     parser.add_argument("--out", type=Path, default=Path("results"))
     arguments = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Redraw Figures 1 to 6 of Jensen and Valkonen's paper on PDPAP, as far as a time budget allows."""
+"""Redraw Figures 1 to 6 of Jensen and Valkonen's paper on PDPAP, as far as a budget of processor time allows."""
 
 import argparse
 import math
@@ -38,14 +38,15 @@ class Sample(NamedTuple):
 
 
 def trace(experiment, method, rule, seconds, tolerance=0.0, compile=True, spacing=1.15):
-    """Samples of a run of ``seconds``, and the time before its first step ended (set-up and compiling)."""
+    """Samples of a run of ``seconds`` of processor time, and the wait for its first step (set-up and compiling)."""
     torch.set_num_threads(1)
-    samples, called, began = [], time.perf_counter(), None
+    samples, called, began, waited = [], time.perf_counter(), None, None
 
     def sample(step, x, y):
-        nonlocal began
-        began = began or time.perf_counter()
-        elapsed = time.perf_counter() - began
+        nonlocal began, waited
+        if began is None:
+            began, waited = time.process_time(), time.perf_counter() - called
+        elapsed = time.process_time() - began
         if not samples or elapsed > min(seconds, max(seconds / 50, spacing * samples[-1].seconds)):
             samples.append(Sample(step, elapsed, x))
         return elapsed > seconds
@@ -54,8 +55,8 @@ def trace(experiment, method, rule, seconds, tolerance=0.0, compile=True, spacin
     options["splitting"], options["relaxation"] = METHODS[method]
     result = pdpap(experiment.problem, experiment.start, steps=rule, **options)
     if result.steps > samples[-1].step:
-        samples.append(Sample(result.steps, time.perf_counter() - began, result.x))
-    return samples, began - called
+        samples.append(Sample(result.steps, time.process_time() - began, result.x))
+    return samples, waited
 
 
 def ratio_error(control, truth):
@@ -113,7 +114,10 @@ def draw_field(figure, title, experiment, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seconds", type=float, default=700, help="time budget of all the iterations; compiling comes on top"
+        "--seconds",
+        type=float,
+        default=700,
+        help="processor time for all the iterations; compiling comes on top",
     )
     parser.add_argument("--experiments", type=int, nargs="+", choices=(1, 2), default=[1, 2])
     parser.add_argument("--grids", type=int, nargs="+", choices=(51, 101), default=[51, 101])
