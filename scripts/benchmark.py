@@ -1,10 +1,12 @@
-"""Time to 1 %, against other tools, in one run. The peers need `pip install ".[peers]"`.
+"""Time to 1 %, against other tools. The peers need `pip install ".[peers]"`.
 
 The error is that of the weight or, in deconvolution, of the kernel. A run has reached 1 % at the first answer
 from which it stays there: for three answers running, or to its end. Each peer is tried with several settings, and
-its best is reported; on the Kodak batch it keeps those that were best on the small image.
+its best is reported; on the other problems it keeps those that were best in denoising. They are saved in --out, so
+the problems can be run one at a time.
 """
 
+import json
 import math
 import time
 from functools import partial
@@ -172,7 +174,9 @@ def main():
         "--torchopt-seconds", type=float, nargs=3, default=[40, 120, 200], help="on each of the problems"
     )
     options = parser.parse_args()
-    images, best_settings = problems.kodak(options.data), {}
+    options.out.mkdir(parents=True, exist_ok=True)
+    images, saved = problems.kodak(options.data), options.out / "settings.json"
+    best_settings = json.loads(saved.read_text()) if saved.exists() else {}
 
     def pair(name, simulate):
         stored = options.reference and options.reference / f"{name}_kodim02_128.npz"
@@ -188,7 +192,8 @@ def main():
     for (name, case), long in zip(cases.items(), options.torchopt_seconds, strict=True):
         if name in options.problems:
             compare(name, *case, (options.seconds, long), best_settings, next(panels))
-    options.out.mkdir(parents=True, exist_ok=True)
+            if name == "denoise":
+                saved.write_text(json.dumps(best_settings))
     figure.savefig(options.out / "benchmark.png", dpi=80)
 
 

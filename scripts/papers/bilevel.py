@@ -21,7 +21,7 @@ from benchmarks import problems
 # The paper learns α₁ where the weight is C·α₁, so its σ is C² times smaller for the weight itself.
 C = 0.1
 METHODS = "FIFB", "FEFB", "AID", "implicit", "default"
-# The shares of a run's time at which its error is printed too.
+# The shares of a run's time at which its error is printed too. In a line search, it may be a trial's.
 SHARES = 0.05, 0.25, 0.5
 # For each kind of problem, its two sizes and the number of its figure.
 PROBLEMS = {"denoising": ((128, 256), 4), "deconvolution": ((32, 128), 5)}
