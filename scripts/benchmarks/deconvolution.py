@@ -3,13 +3,19 @@
 Richardson-Lucy is told the camera's gain, offset and read noise, the background, and whether the scene goes on beyond
 the stack. `restore` gets the stack and the PSF. Its settings were chosen on seeds 0 and 1.
 
-    python scripts/benchmarks/deconvolution.py --seed 2
+    python scripts/benchmarks/deconvolution.py --seed 2 [--widen 1.3]
+    python scripts/benchmarks/deconvolution.py --bars flowdec/datasets/bars-25pct
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
+import tifffile
 import torch
 from scipy import fft, ndimage, signal
 
@@ -109,22 +115,58 @@ def best_richardson_lucy(counts, psf, background, truth, beyond):
     return max(scores), np.argmax(scores) + 1
 
 
+def widened(psf, factor):
+    centre = np.array(psf.shape) // 2
+    wide = ndimage.affine_transform(psf, np.ones(3) / factor, centre - centre / factor).clip(0)
+    return wide / wide.sum()
+
+
+def bars(folder):
+    """The files are each on their own scale, so an image is scored at the factor that suits it best."""
+    stack, truth, psf = (
+        tifffile.imread(folder / f"{x}.tif").astype(float) for x in ("data", "actual", "kernel")
+    )
+
+    def score(image):
+        return psnr(image * (image * truth).sum() / (image**2).sum(), truth)
+
+    print(f"the stack: {score(stack):.2f} dB")
+    with tempfile.TemporaryDirectory() as out:
+        line = ["restore", folder / "data.tif", "--psf", folder / "kernel.tif", "--out", out, "--no-figure"]
+        subprocess.run([sys.executable, "-m", "torchbilevel", *line], check=True)
+        print(f"restore: {score(tifffile.imread(Path(out, 'data.tif')).astype(float)):.2f} dB")
+    # This simulation wraps around.
+    transfer, image, scores = fft.rfftn(fft.ifftshift(psf / psf.sum())), np.ones_like(stack), []
+    for _ in range(MOST_ITERATES):
+        ratio = stack / fft.irfftn(fft.rfftn(image) * transfer).clip(1e-12)
+        image = image * fft.irfftn(fft.rfftn(ratio) * transfer.conj()).clip(0)
+        scores.append(score(image))
+    print(f"Richardson-Lucy: {max(scores):.2f} dB at iterate {np.argmax(scores) + 1}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2)
-    print(
-        "| specimen | PSF | photons | beyond | Richardson-Lucy, dB | iterate | `restore`, dB | core seconds |"
+    parser.add_argument("--widen", type=float, help="give both methods a PSF that is too wide by this factor")
+    parser.add_argument(
+        "--bars", type=Path, help="score this folder's data.tif, kernel.tif and actual.tif instead"
     )
-    print("|---" * 8 + "|")
-    for case, (counts, psf, background, truth) in zip(
-        CASES, simulations(parser.parse_args().seed), strict=True
-    ):
+    options = parser.parse_args()
+    if options.bars:
+        return bars(options.bars)
+    print(
+        "| specimen | PSF | photons | beyond | stack, dB | Richardson-Lucy, dB | iterate | `restore`, dB | core-s |"
+    )
+    print("|---" * 9 + "|")
+    for case, (counts, exact, background, truth) in zip(CASES, simulations(options.seed), strict=True):
+        psf = widened(exact, options.widen) if options.widen else exact
         stack = torch.tensor((OFFSET + GAIN * counts).round()).float()[None, None]
         start = time.process_time()
         restored = tb.restore(stack, tb.Blur(torch.tensor(psf).float()), spacing=SPACING)[0, 0].numpy()
         seconds, ours = time.process_time() - start, psnr((restored - OFFSET) / GAIN, truth)
         theirs, iterate = best_richardson_lucy(counts, psf, background, truth, case[-1])
-        print("", *case, f"{theirs:.2f}", iterate, f"{ours:.2f}", f"{seconds:.0f}", "", sep=" | ", flush=True)
+        scores = f"{psnr(counts, truth):.2f}", f"{theirs:.2f}", iterate, f"{ours:.2f}"
+        print("", *case, *scores, f"{seconds:.0f}", "", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import torchbilevel as tb
 from torchbilevel._noise.model import as_noise
 from torchbilevel._training.restoration import Restoration, learn_restoration
 from torchbilevel._training.restoration.camera import darkest, with_photon_line
+from torchbilevel._training.restoration.deconvolving import narrowed
 from torchbilevel._training.restoration.light import Levels, Light
 
 GAIN, OFFSET, BACKGROUND = 3, 500, 4
@@ -80,10 +81,25 @@ def test_a_scene_is_closed_only_if_it_ends_at_the_frame(mode, boundaries):
     assert list(learn_restoration(counts[None, None, None], psf).levels.boundaries)[1:] == boundaries
 
 
-def test_a_psf_that_is_too_wide_gets_a_warning():
-    wide = torch.tensor(ndimage.gaussian_filter(np.pad([[[1.0]]], 4), 1.9, mode="constant")).float()
+def test_a_psf_that_is_too_wide_is_narrowed_and_the_image_still_gains():
+    wide = torch.tensor(ndimage.gaussian_filter(np.pad([[[1.0]]], 4), 1.7, mode="constant")).float()
+    counts, stack = recorded(scene := spots((10, 16, 16), 3))
     with pytest.warns(UserWarning, match="sharper than this PSF"):
-        learn_restoration(recorded(spots((10, 16, 16), 3))[1], tb.Blur(wide / wide.sum()))
+        restored = tb.restore(stack, tb.Blur(wide / wide.sum()))[0, 0].numpy()
+    before, after = (np.linalg.norm(x - BACKGROUND - scene) for x in (counts, (restored - OFFSET) / GAIN))
+    assert after < 0.7 * before
+
+
+@pytest.mark.parametrize("shape", [(1, 9, 9), (6, 7), (1, 1, 5, 8, 9)])
+def test_a_narrowed_psf_keeps_its_light_and_its_centre(shape):
+    centre = tuple(n // 2 for n in shape)
+    point = np.zeros(shape)
+    point[centre] = 1
+    psf = ndimage.gaussian_filter(point, 1.2, mode="constant")
+    narrow = narrowed(torch.tensor(psf), 0.7).numpy()
+    assert narrow.min() >= 0 and narrow.sum() == pytest.approx(psf.sum())
+    assert narrow[centre] == narrow.max() > 1.5 * psf.max()
+    assert np.allclose(narrowed(torch.tensor(point), 0.7), point)
 
 
 def test_solid_bodies_get_first_order_and_pass_richardson_lucy():

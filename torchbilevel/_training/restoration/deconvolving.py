@@ -11,6 +11,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchbilevel._core.errors import ConvergenceWarning
+from torchbilevel._core.fourier import kernel_centre
 from torchbilevel._core.reductions import wide
 from torchbilevel._models.regularizers import TV, Regularizer, Tikhonov, summands
 from torchbilevel._models.variational import VariationalModel
@@ -50,6 +52,10 @@ _HAZES = (1 / 8, 1 / 2, 2)
 _GRAIN = 0.25
 # Without a background or read noise, a dark pixel would have no variance, and an unbounded say.
 _LEAST_DARK_SHARE = 1e-3
+# The widths that are tried for the PSF's core, relative to the given one.
+_WIDTHS = (0.85, 0.72, 0.61, 0.52)
+# The core's radius, in pixels. The haze beyond it moves as a whole, and so keeps its shape.
+_CORE = 2
 
 
 class _Trial(NamedTuple):
@@ -68,6 +74,15 @@ class _Trial(NamedTuple):
         """By more than twice the standard error of the difference."""
         gain = other.errors - self.errors
         return bool(gain.sum() > 2 * gain.norm())
+
+
+class _Choice(NamedTuple):
+    best: _Trial
+    #: Roughness without grains, and TV.
+    sharp: _Trial
+    solid: _Trial
+    #: Whether there is detail that grains cannot make.
+    fine: bool
 
 
 class _Search:
@@ -175,9 +190,55 @@ class _Search:
             best = trial
         return best
 
+    def best_regularizer(self, spacing: Sequence[float] | None, whole: Sequence[bool]) -> _Choice:
+        second = Tikhonov(_FIRST_WEIGHT * self.variance, 2, spacing=spacing)
+        plain = self.best_weight("second-order roughness", second, self.levels(0), None)
+        sharp = self.closed(self.without_haze(plain), whole)
+        if sharp.clearly_beats(plain):
+            sharp = self.best_weight(sharp.description, second, sharp.levels, sharp.root)
+        # Grains do a part of the roughness's work. The prediction hardly shows what they gain, so they win a tie.
+        lighter = Tikhonov(_weight(sharp) / _STRIDE, 2, spacing=spacing)
+        soft = self.best_weight(sharp.description, lighter, sharp.levels._replace(grain=_GRAIN), sharp.root)
+        fine = sharp.clearly_beats(soft)
+        best = sharp if fine else soft
+        weight = min(_weight(sharp), _MOST_FIRST_TV * self.variance)
+        first = TV(weight, _SMOOTHING, isotropic=True, spacing=spacing)
+        # Where TV is the wrong choice it loses far more in the image than in the prediction.
+        solid = self.best_weight("first-order TV", first, sharp.levels, sharp.root)
+        return _Choice(solid if solid.clearly_beats(best) else best, sharp, solid, fine)
 
-def _weight(regularizer: Regularizer) -> float:
-    return float(regularizer.get_parameter("weight").detach())
+    def narrow(self, choice: _Choice) -> float:
+        """Narrow the PSF for as long as that predicts clearly better, and once more. Returns its relative width.
+
+        The widest PSF that fits takes every spot for a point, while too narrow a PSF only leaves some blur.
+        """
+        given, best, second = self.blur, choice.best, deepcopy(choice.sharp.model.regularizer)
+        # The weight may have fallen far, to make spikes that are no longer needed.
+        second.get_parameter("weight").clamp_(min=_FIRST_WEIGHT * self.variance / _STRIDE**2)
+        for width in _WIDTHS:
+            self.blur = Blur(narrowed(given.kernel(), width), given.boundary)
+            trial = self.best_weight(choice.sharp.description, second, best.levels, best.root)
+            if not trial.clearly_beats(best):
+                break
+            best = trial
+        if best is choice.best:
+            self.blur = given
+            return 1.0
+        return width
+
+
+def narrowed(kernel: Tensor, width: float) -> Tensor:
+    """Its light moved towards the centre, so that the core has this relative ``width``."""
+    for axis, side in enumerate(kernel.shape):
+        edges = torch.arange(side + 1).to(kernel) - kernel_centre(side) - 0.5
+        sources = edges + (1 / width - 1) * edges.clamp(-_CORE, _CORE)
+        shares = (sources[:, None] - edges[:-1]).clamp(0, 1).diff(dim=0)
+        kernel = (kernel.movedim(axis, -1) @ shares.T).movedim(-1, axis)
+    return kernel
+
+
+def _weight(trial: _Trial) -> float:
+    return float(trial.model.regularizer.get_parameter("weight").detach())
 
 
 @torch.no_grad()
@@ -198,37 +259,23 @@ def learn_deconvolution(
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
     ):
         search = _Search(blocks, blur, noise, level, trainer, bar.update)
-        second = Tikhonov(_FIRST_WEIGHT * search.variance, 2, spacing=spacing)
-        plain = search.best_weight("second-order roughness", second, search.levels(0), None)
         whole = [a == b for a, b in zip(blocks.shape[2:], sample.shape[2:], strict=True)]
-        sharp = search.closed(search.without_haze(plain), whole)
-        if sharp.clearly_beats(plain):
-            sharp = search.best_weight(sharp.description, second, sharp.levels, sharp.root)
-        # Grains do a part of the roughness's work. The prediction hardly shows what they gain, so they win a tie.
-        lighter = Tikhonov(_weight(second) / _STRIDE, 2, spacing=spacing)
-        soft = search.best_weight(sharp.description, lighter, sharp.levels._replace(grain=_GRAIN), sharp.root)
-        best = sharp if sharp.clearly_beats(soft) else soft
-        first = TV(
-            min(_weight(second), _MOST_FIRST_TV * search.variance),
-            _SMOOTHING,
-            isotropic=True,
-            spacing=spacing,
-        )
-        # Where TV is the wrong choice it loses far more in the image than in the prediction.
-        rival = search.best_weight("first-order TV", first, sharp.levels, sharp.root)
-        best = rival if rival.clearly_beats(best) else best
+        choice = search.best_regularizer(spacing, whole)
+        # Detail as fine as a pixel is either the scene's, or makes up for a PSF that is too wide.
+        width = search.narrow(choice) if choice.fine else 1.0
+        best, sharp, solid, _ = search.best_regularizer(spacing, whole) if width < 1 else choice
         if adapt:
-            both = TV(_weight(first) / 2, _SMOOTHING, isotropic=True, spacing=spacing) + Tikhonov(
-                _weight(second) / 2, 2, spacing=spacing
+            both = TV(_weight(solid) / 2, _SMOOTHING, isotropic=True, spacing=spacing) + Tikhonov(
+                _weight(sharp) / 2, 2, spacing=spacing
             )
             rival = search.best_weight(
                 "first-order TV and second-order roughness", both, best.levels, best.root
             )
             best = min(best, rival, key=lambda x: x.loss)
-    if plain.unexplained and sharp.clearly_beats(soft):
+    if width < 1:
         message = (
-            "the measurement is sharper than this PSF allows, so the result may have spikes and rings; "
-            "give a narrower PSF, or raise `strength`"
+            f"the measurement is sharper than this PSF allows, so the PSF's core was narrowed to {width:.0%} of its "
+            "width; check the PSF and its pixel size"
         )
         warnings.warn(message, stacklevel=6)
     for part in summands(best.model.regularizer):
