@@ -13,8 +13,10 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
+
 _JOBS = ("help", "main", "compile", "photograph", "stacks")
-_NOISE, _WEIGHT = 0.1, 0.065
+_NOISE, _WEIGHT, _GAIN = 0.1, 0.065, 10
 # A region of the photograph that spans several tiles, and how much of its edge is too near the cut to compare.
 _REGION, _EDGE = slice(300, 1100), 100
 
@@ -57,18 +59,37 @@ def make_photograph(folder: Path) -> None:
     tb.save(tb.TVDenoising(_WEIGHT), folder / "model.safetensors")
 
 
+def true_plane(z: int) -> np.ndarray:
+    """A megapixel of a lattice of balls, in photons. Its periods share no factor with a tile's sides."""
+    y, x = np.ogrid[:1000, :1000]
+    return np.where((z % 53 - 26) ** 2 + (y % 61 - 30) ** 2 + (x % 67 - 33) ** 2 < 22**2, 200, 40)
+
+
 def make_stack(folder: Path, depth: int) -> None:
-    """Planes of a megapixel, in 12 bits. The model is quick to solve, so that tiles and files show in the time."""
-    import numpy as np
+    """Photon counts in 12 bits. The model is quick to solve, so that tiles and files show in the time."""
     import tifffile
 
     import torchbilevel as tb
 
     rng = np.random.default_rng(0)
-    planes = (rng.integers(1000, 3000, (1000, 1000), np.uint16) for _ in range(depth))
+    planes = ((_GAIN * rng.poisson(true_plane(z))).astype(np.uint16) for z in range(depth))
     options = {"shape": (depth, 1000, 1000), "dtype": "uint16", "metadata": {"axes": "ZYX"}}
     tifffile.imwrite(folder / f"{depth}.tif", planes, **options)
     tb.save(tb.VariationalModel(tb.Tikhonov(0.05)), folder / "quick.safetensors")
+
+
+def plane_errors(path: Path) -> str:
+    """A tile that is lost or out of place, anywhere, shows in the worst."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        errors = [
+            np.sqrt(np.mean((page.asarray() / _GAIN - true_plane(z)) ** 2))
+            for z, page in enumerate(file.pages)
+        ]
+    return (
+        f"{path.parent.name}: planes are off by {np.mean(errors):.2f} photons, the worst by {max(errors):.2f}"
+    )
 
 
 def seams(folder: Path) -> str:
@@ -113,7 +134,10 @@ def main() -> None:
         for depth in (100, 1000) if "stacks" in jobs else ():
             with ProcessPoolExecutor(1) as pool:
                 pool.submit(make_stack, folder, depth).result()
-            report(f"apply quick.safetensors {depth}.tif --white 4095 --out out")
+            report(f"apply quick.safetensors {depth}.tif --white 4095 --out applied")
+            report(f"restore {depth}.tif --out restored")
+            for result in ("applied", "restored"):
+                print(plane_errors(folder / result / f"{depth}.tif"), flush=True)
 
 
 if __name__ == "__main__":
