@@ -4,6 +4,7 @@ import scipy.ndimage
 import torch
 
 import torchbilevel as tb
+from torchbilevel._noise.masked import noise_of_known
 from torchbilevel._noise.model import Noise
 
 
@@ -185,3 +186,10 @@ def test_photon_noise_is_found_where_only_the_dark_ground_is_flat():
     photons = torch.from_numpy(scipy.ndimage.gaussian_filter(points.float(), 1.5))
     noise = tb.estimate_noise(torch.poisson(photons) + 0.5 * torch.randn(192, 192))
     assert std_at(noise, 100.0, 400.0) == pytest.approx([10, 20], rel=0.12)
+
+
+def test_texture_that_a_mask_has_scrambled_is_not_taken_for_noise(shared):
+    clean = kodak_crop(shared, 1).mean(0)[32:224, 32:224]
+    known = torch.rand(1, 1, 192, 192) < 0.5
+    noise = noise_of_known(clean + 0.05 * torch.randn(known.shape), known)
+    assert float(noise.std(clean).mean()) == pytest.approx(0.05, rel=0.15)

@@ -73,8 +73,11 @@ def estimate_noise(measured: Tensor) -> Noise:
     return fit_noise(planes_of(measured))
 
 
-def fit_noise(planes: Tensor, *, independent: bool = False) -> Noise:
-    """If neighbours are known to be ``independent``, no texture can be taken for correlated noise."""
+def fit_noise(planes: Tensor, *, independent: bool = False, aliased: bool = False) -> Noise:
+    """If neighbours are known to be ``independent``, no texture can be taken for correlated noise.
+
+    The planes are ``aliased`` if their pixels were not neighbours in the image.
+    """
     patches, extents = patches_of(planes), [_extent(channel) for channel in planes.unbind(1)]
     noisy = [
         c
@@ -86,7 +89,7 @@ def fit_noise(planes: Tensor, *, independent: bool = False) -> Noise:
     if not noisy:
         return Noise(tuple(curves), measurable=False)
     for c in noisy:
-        curves[c] = _fit_white(patches, c, extents[c])
+        curves[c] = _fit_white(patches, c, extents[c], aliased)
     usable, own = _usable(patches, noisy), [curves[c] for c in noisy]
     clear = _clear(usable, own)
     coefficients, judging = usable.normalised(own)[:, clear], usable.judging[clear]
@@ -139,11 +142,11 @@ def _rough(patches: Patches, c: int) -> bool:
     return bool(coefficients[:, HIGH].abs().median() > _NONE * coefficients[:, 1:].square().mean().sqrt())
 
 
-def _fit_white(patches: Patches, c: int, extent: Extent) -> VarianceCurve:
+def _fit_white(patches: Patches, c: int, extent: Extent, aliased: bool) -> VarianceCurve:
     energy, judging = patches.coefficients[c].square(), patches.judging
     bands = (judging & (FREQUENCY > 0) & ~HIGH, HIGH, ~judging & MIDDLE, ~judging & SHOULDER)
     readings = Readings(patches.means[c], *(band_mean(energy, band) for band in bands))
-    return fit_variance(readings[patches.usable[c] & (readings.gauge > 0)], extent)
+    return fit_variance(readings[patches.usable[c] & (readings.gauge > 0)], extent, aliased=aliased)
 
 
 def _fit_coloured(patches: Patches, c: int, extent: Extent, spectrum: Tensor) -> VarianceCurve:

@@ -29,4 +29,6 @@ def noise_of_known(measured: Tensor, known: Tensor) -> Noise | None:
     )
     runs = rows.gather(2, columns[:, None].expand(-1, rows.shape[1], -1)).unflatten(2, (-1, SIDE))
     patches = runs.transpose(1, 2).unfold(0, SIDE, SIDE // 2)[complete].mT
-    return replace(fit_noise(patches.detach(), independent=True), correlation=None) if len(patches) else None
+    if not len(patches):
+        return None
+    return replace(fit_noise(patches.detach(), independent=True, aliased=True), correlation=None)

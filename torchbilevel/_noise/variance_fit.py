@@ -78,16 +78,21 @@ def unclipped(mean: Tensor, curve: VarianceCurve) -> Tensor:
     return far if far.sum() >= max(_LEAST_COUNT, _LEAST_SHARE * len(mean)) else torch.ones_like(far)
 
 
-def fit_variance(readings: Readings, extent: Extent) -> VarianceCurve:
-    """The simplest of a constant, a line and a bent line that the patches bear out."""
+def fit_variance(readings: Readings, extent: Extent, *, aliased: bool = False) -> VarianceCurve:
+    """The simplest of a constant, a line and a bent line that the patches bear out.
+
+    If they are ``aliased``, texture has a level spectrum like noise, so only the flat ones count.
+    """
     start = readings[_flattest_at_each_level(readings)]
     curve = _line(start.mean, start.gauge, extent)
     for _ in range(_ROUNDS):
         curve = _bounded(curve, extent)
         kept = readings[unclipped(readings.mean, curve)]
         flat = kept[flattest(kept.judge / curve(kept.mean))]
-        found = (flat.mean, _without_texture(flat, kept, curve)), _band_limited(kept, curve)
-        mean, energy = map(torch.cat, zip(*found, strict=True))
+        mean, energy = flat.mean, _without_texture(flat, kept, curve)
+        if not aliased:
+            means, energies = _band_limited(kept, curve)
+            mean, energy = torch.cat([mean, means]), torch.cat([energy, energies])
         line = _line(mean, energy, extent)
         curve = VarianceCurve((extent.low,), (float(energy.mean()),))
         for richer, matters in (

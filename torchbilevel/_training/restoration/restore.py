@@ -45,7 +45,7 @@ def restore(
             batch share their noise and their weight.
         operator: a known forward operator, such as ``Blur(psf)``; ``None`` denoises.
         noise: a standard deviation, or what :func:`estimate_noise` returns.
-        adapt: also fit the shape of the regulariser to these images, which takes several times as long.
+        adapt: also train the regulariser on these images, which takes several times as long.
         strength: a factor on the learned weight. Above 1 smooths more, and below 1 keeps more grain.
         spacing: a voxel's size along each axis of a volume.
         device: where to compute; by default CUDA if present.
