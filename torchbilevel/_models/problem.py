@@ -69,7 +69,7 @@ class BoundProblem:
         return gradient_of(self.energy, u)
 
     def data_gradient(self, u: Tensor) -> Tensor:
-        if self.curvature() is None or not hasattr(self.model, "data_split"):
+        if self.curvature() is None or not has_closed_form(self.model, "data_split"):
             return self.gradient(u)
         return self.model.data_split(self.measured).gradient(u, self.measured)
 

@@ -78,9 +78,8 @@ class Method:
             )
         few = parameters.count <= FEW_PARAMETERS and _has_dense_metric(parameters)
         forward = few if self.mode == "auto" else self.mode == "forward"
-        inner = self.inner_step(first)
-        traits = inner.cost, inner.typical_steps, inner.may_jump
-        return SingleStep(pose, evaluate, parameters, self.inner_step, update, forward, *traits)
+        traits = self.inner_step(first).traits
+        return SingleStep(pose, evaluate, parameters, self.inner_step, update, forward, traits)
 
     def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
         """``step`` with its outer step. The hypergradient is ``noisy`` if the data changes as the run goes on."""
@@ -137,7 +136,7 @@ class Automatic(Method):
             elif step.update is None:
                 # A lone parameter has far to go and nothing to ring with, unless p lags behind it.
                 control = replace(control, first=GaussNewton.most_gain)
-                stopping = LONE_AT_JUMPS if step.may_jump else LONE_PARAMETER
+                stopping = LONE_AT_JUMPS if step.traits.may_jump else LONE_PARAMETER
         else:
             blocks = [Parameters([entry]) for entry in parameters.entries]
             rules = [own_rule(block) or _gradient_rule(block, noisy) for block in blocks]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torchbilevel._core.reductions import total, wide
 from torchbilevel._steps.adjoint.hessian import HessianLocal, Update, quasi_cg
 from torchbilevel._steps.outer.parameters import Parameters
 from torchbilevel._steps.problem import Evaluate, Pose, Problem
-from torchbilevel._steps.state import InnerStep, Local, Source, State
+from torchbilevel._steps.state import InnerStep, Local, Source, State, Traits
 from torchbilevel._steps.strips import in_strips, inner_step
 
 
@@ -22,6 +23,9 @@ class Warm(NamedTuple):
 
     inner: State
     adjoints: tuple[State, ...]
+
+    def states(self) -> tuple[State, ...]:
+        return self.inner, *self.adjoints
 
     def predicted(self, shift: Tensor | None) -> "Warm":
         """With the inner iterate carried along a change ``shift`` of the parameters."""
@@ -42,9 +46,7 @@ class SingleStep:
     update: Update | None
     forward: bool
     #: Those of the inner step, which is not kept, because it holds a graph back to the parameters.
-    inner_cost: float
-    typical_steps: int
-    may_jump: bool | None
+    traits: Traits
 
     @property
     def adjoints(self) -> int:
@@ -59,9 +61,10 @@ class SingleStep:
         state = inner.start(problem.initial().detach().clone())
 
         def adjoint() -> State:
-            direction = (torch.zeros_like(state.u),) if self.update is quasi_cg else ()
-            return (
-                State(torch.zeros_like(state.u), (), direction) if self.update else inner.start_adjoint(state)
+            if self.update is None:
+                return inner.start_adjoint(state)
+            return State(
+                torch.zeros_like(state.u), (), (torch.zeros_like(state.u),) * (self.update is quasi_cg)
             )
 
         return Warm(state, tuple(adjoint() for _ in range(self.adjoints)))
@@ -88,11 +91,9 @@ class SingleStep:
             return [state, *map(local.advance, states[1:], local.sources(self.parameters.tensors))]
 
         if self.forward:
-            states = warm.inner, *warm.adjoints
-            # The Hessian is that of the whole problem.
-            state, *adjoints = (
-                with_tangents(inner, states) if self.update else in_strips(with_tangents, inner, states)
-            )
+            # A Hessian is that of the whole problem.
+            run = with_tangents if self.update else partial(in_strips, with_tangents)
+            state, *adjoints = run(inner, warm.states())
         else:
             state, local = inner.step(warm.predicted(shift).inner)
         loss, slope, square, curvature, unit = self.evaluate(problem.output(state.u), batch)
@@ -132,11 +133,8 @@ class SingleStep:
         """
         inner, state = self.inner(problem := self.pose(batch)), warm.inner
         found = self.evaluate(problem.output(state.u), batch)
-        if inner.shown_residual and not self.update:
-            after = step(warm)
-            pairs = zip((state, *warm.adjoints), (after.inner, *after.adjoints), strict=True)
-            residuals = [inner.shown_residual(state, *pair) for pair in pairs]
-        else:
+        residuals = None if self.update else inner.residuals(warm.states(), lambda: step(warm).states())
+        if residuals is None:
             local, sources = self.linearise(problem, state, own := inner.local(state), found.slope)
             residuals = [own.residual(), *map(local.adjoint_residual, warm.adjoints, sources)]
         # A perfect restoration leaves no error to compare with, but still some rounding.

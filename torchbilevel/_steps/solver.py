@@ -88,16 +88,15 @@ class Solver:
                 return problem.output(state.u).contiguous()
 
             def pull(gradient: Tensor, size: Tensor) -> list[Tensor]:
-                return local.cotangents(self.adjoint(inner, state, local, Source(gradient)).scaled(size))
+                return local.cotangents(self.adjoint(inner, state, local, Source(gradient)).map(size.mul))
 
             with torch.enable_grad():
                 return problem.output(WithGradient.apply(state.u, pull, *local.conditions())).contiguous()
 
     def expect(self, batch: Batch, solves: int) -> None:
         """Announce so many solves of batches like this, so that compiling need not wait to see whether it pays."""
-        inner = default_step(self.pose(batch))
-        self._step.cost = inner.cost
-        self._step.expect(batch.measured, solves * inner.typical_steps)
+        self._step.cost, typical_steps, _ = default_step(self.pose(batch)).traits
+        self._step.expect(batch.measured, solves * typical_steps)
         self._announced.add(batch.measured.shape)
 
     def _tolerance(self, u: Tensor) -> float:

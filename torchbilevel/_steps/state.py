@@ -10,13 +10,16 @@ system ``∇ᵤ²F p = source``. The same system serves both ways of differentia
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.derivatives import pull_back
 from torchbilevel._linear.maps import Field
+
+#: Steps between two calls of ``retune``.
+RETUNE_EVERY = 10
 
 
 class State(NamedTuple):
@@ -26,11 +29,9 @@ class State(NamedTuple):
     fields: tuple[Field, ...] = ()
     tuning: tuple[Tensor, ...] = ()
 
-    def zeros(self) -> "State":
-        return State(torch.zeros_like(self.u), tuple(tuple(map(torch.zeros_like, f)) for f in self.fields))
-
-    def scaled(self, factor: Tensor) -> "State":
-        return State(factor * self.u, tuple(tuple(factor * x for x in field) for field in self.fields))
+    def map(self, function: Callable[[Tensor], Tensor]) -> "State":
+        fields = tuple(tuple(map(function, field)) for field in self.fields)
+        return State(function(self.u), fields, self.tuning)
 
     def moved(self, tangent: "State", length: Tensor) -> "State":
         """The predictor: where the iterate goes, to first order, when a parameter moves by ``length``."""
@@ -91,39 +92,51 @@ class Local(ABC):
         return adjoint, self.pull_back(adjoint, parameters)
 
 
-class InnerStep(Protocol):
-    """An inner method, bound to one problem. Every state's ``tuning`` starts with the data term's curvature."""
-
+class Traits(NamedTuple):
     #: The work of a step, where one primal-dual step of TV is 1; and the steps that a fit or a solve often takes.
     cost: float
     typical_steps: int
     #: Whether the solution can jump as a weight changes; ``None`` if that is not known.
-    may_jump: bool | None
+    may_jump: bool | None = None
 
-    @property
-    def shown_residual(self) -> Callable[[State, State, State], Tensor] | None:
-        """If one step shows it: from the inner state, and that state or an adjoint before and after the step."""
 
+class InnerStep(ABC):
+    """An inner method, bound to one problem. Every state's ``tuning`` starts with the data term's curvature."""
+
+    traits = Traits(cost=3.0, typical_steps=300)
+
+    @abstractmethod
     def start(self, u: Tensor) -> State: ...
 
-    def start_adjoint(self, state: State) -> State: ...
-
+    @abstractmethod
     def step(self, state: State) -> tuple[State, Local]: ...
 
+    @abstractmethod
     def local(self, state: State) -> Local: ...
+
+    def start_adjoint(self, state: State) -> State:
+        return State(state.u, state.fields).map(torch.zeros_like)
 
     def rounding(self, state: State) -> Tensor:
         """For each pixel, about the change that rounding alone makes."""
+        return state.u.abs().mul_(torch.finfo(state.u.dtype).eps)
 
     def retune(self, before: State, after: State) -> State:
         """``after``, with step lengths adapted to what one step from ``before`` showed."""
+        return after
 
     def eased(self, state: State) -> State:
         """With step lengths that follow a weight which grows too fast for ``retune``."""
+        return state
 
     def pace(self, state: State) -> Tensor:
         """Per image, in (0, 1]: how fast the iterate follows a change of the parameters."""
+        return torch.ones_like(state.tuning[0])
 
+    def residuals(self, states: Sequence[State], step: Callable[[], Sequence[State]]) -> list[Tensor] | None:
+        """Those of an iterate and its adjoints, if they can be read off the states that one ``step`` leads to."""
+        return None
 
-#: Steps between two calls of ``retune``.
-RETUNE_EVERY = 10
+    def cropper(self, state: State) -> Callable[[Callable[[Tensor], Tensor]], "InnerStep"] | None:
+        """If the step joins only neighbouring pixels: from a way to crop images, the step on such crops."""
+        return None

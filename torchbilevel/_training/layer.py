@@ -241,4 +241,4 @@ class _AdjointStep(NamedTuple):
 
     def reverse_mode(self, gradient: Tensor, size: Tensor) -> list[Tensor]:
         (q,) = self._advance([Source(gradient)], still_cold=size == 0)
-        return self.local.cotangents(q.scaled(size))
+        return self.local.cotangents(q.map(size.mul))

@@ -34,7 +34,7 @@ class Loop:
         counts = self.parameters.count, len(pool.groups), pool.rounds, processes.count
         self.whole = pool.complete and counts == (1, 1, 1, 1)
         step, choice = self._whole_step if self.whole else scheme.step, scheme.traceable and compile
-        cost = scheme.step.inner_cost * (1 + scheme.step.adjoints)
+        cost = scheme.step.traits.cost * (1 + scheme.step.adjoints)
         self.accelerator = Accelerator(step, cost, choice, (scheme.step.pose, scheme.step.evaluate), seconds)
         self.step = 0
         self.begin(caution=1)
@@ -47,9 +47,9 @@ class Loop:
 
     def expect(self, most_epochs: float) -> None:
         """Tell the accelerator of the work ahead, and of that which a resumed run has behind it."""
-        for group in self.pool.groups:
-            image, sure = group.warm.inner.u, most_epochs * self.scheme.runs_to_limit
-            self.accelerator.expect(image, self.scheme.step.typical_steps, at_least=sure, at_most=most_epochs)
+        typical, sure = self.scheme.step.traits.typical_steps, most_epochs * self.scheme.runs_to_limit
+        for image in (group.warm.inner.u for group in self.pool.groups):
+            self.accelerator.expect(image, typical, at_least=sure, at_most=most_epochs)
             self.accelerator.count(image, self.step // self.pool.rounds)
 
     def advance(self, progress: float) -> None:

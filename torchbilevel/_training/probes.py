@@ -77,7 +77,7 @@ class Probes:
         self.here = Trial(
             loop.outer.alpha, loop.pool.groups, 0.0, (loop.step - loop.began) // loop.pool.rounds
         )
-        self.may_jump = loop.scheme.step.may_jump
+        self.may_jump = loop.scheme.step.traits.may_jump
         self.most_cold = _MOST_COLD if self.may_jump or loose else math.inf
         self.best: Trial | None = None
 

@@ -1,61 +1,15 @@
 """The dual half of the primal-dual step, and the whole step linearised."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.derivatives import columns, pull_back
-from torchbilevel._core.fourier import Grid
 from torchbilevel._core.reductions import added, beyond, norm
-from torchbilevel._functionals.split import Term
-from torchbilevel._linear.maps import Field, LinearMap
+from torchbilevel._linear.maps import Field
+from torchbilevel._steps.saddle import RELAXATION, Saddle
 from torchbilevel._steps.state import Local, Source, State
-
-#: Anything below 2 converges; more than this saved no steps.
-RELAXATION = 1.5
-
-
-class Lengths(NamedTuple):
-    """Each term's weight and σ; M⁻¹, by pixel or by frequency on ``grid``; and the data term's curvature."""
-
-    weights: list[Tensor]
-    sigmas: list[Tensor]
-    inverse: Tensor
-    grid: Grid | None
-    stiffness: Tensor
-
-
-class PrimalHalf(Protocol):
-    """What this module uses of the inner step. ``terms`` are the ``regularizers`` and, if ``dual_data``, the data."""
-
-    operator: LinearMap
-    target: Tensor
-    regularizers: Sequence[Term]
-    terms: list[Term]
-    squared: bool
-    denoises: bool
-    dual_data: bool
-
-    def lengths(self, state: State) -> Lengths: ...
-
-    def rounding(self, state: State) -> Tensor: ...
-
-    def distance(
-        self,
-        state: State,
-        gradient: Tensor,
-        old: Sequence[Field],
-        new: Sequence[Field],
-        rounding: Tensor | None = None,
-    ) -> Tensor: ...
-
-    def data_gradient(self, state: State, *, affine: bool = True) -> Tensor: ...
-
-    def add_duals(self, gradient: Tensor, duals: Sequence[Field]) -> Tensor: ...
-
-    def primal_step(self, u: Tensor, gradient: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]: ...
 
 
 def _add_scaled(a: Field, scale: Tensor, b: Field) -> Field:
@@ -74,7 +28,7 @@ class PrimalDualLocal(Local):
     """
 
     def __init__(
-        self, inner: PrimalHalf, state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
+        self, inner: Saddle, state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
     ) -> None:
         self.inner, self.state, self.data_gradient = inner, state, data_gradient
         self.lengths = lengths = inner.lengths(state)

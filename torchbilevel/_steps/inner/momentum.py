@@ -84,7 +84,7 @@ class Momentum(GradientDescent):
         return state._replace(tuning=(*state.tuning[:2], torch.maximum(value, stiffness), probe))
 
     def start_adjoint(self, state: State) -> State:
-        return state.zeros()._replace(tuning=(torch.zeros_like(state.tuning[1]),))
+        return super().start_adjoint(state)._replace(tuning=(torch.zeros_like(state.tuning[1]),))
 
     def step(self, state: State) -> tuple[State, MomentumLocal]:
         stiffness, age, curvature, *probe = state.tuning
