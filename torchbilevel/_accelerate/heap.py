@@ -32,14 +32,17 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 @contextmanager
-def room_for_steps(image: Tensor) -> Iterator[None]:
-    """For steps on batches up to the size of ``image``. Pages that no step uses are never touched."""
-    libc, size = _glibc(), min(max(_TEMPORARIES * image.nbytes, _LEAST_BYTES), _MOST_BYTES)
+def room_for_steps(image: Tensor, *, bands: bool = True) -> Iterator[None]:
+    """For steps on batches up to the size of ``image``. Pages that no step uses are never touched.
+
+    A step that works in no ``bands`` needs less room, which a small image's fit would otherwise wait for.
+    """
+    libc, size = _glibc(), min(max(_TEMPORARIES * image.nbytes, bands * _LEAST_BYTES), _MOST_BYTES)
     # The temporaries of a small image stay below that limit of 128 kB, all together.
     if libc is None or not image.is_cpu or image.nbytes < 4096:
         yield
         return
-    *blocks, fence = sorted(libc.malloc(_BLOCK) or 0 for _ in range(size // _BLOCK))
+    *blocks, fence = sorted(libc.malloc(_BLOCK) or 0 for _ in range(size // _BLOCK + 1))
     for block in blocks:
         libc.free(block)
     try:

@@ -1,5 +1,6 @@
 """The functions φ of the built-in regularisers and data terms, with closed forms for the primal-dual step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -72,17 +73,22 @@ class SmoothAbs(Resolved):
     def field_scale(self, field: Field) -> Tensor:
         return super().field_scale(field) + self.smoothing
 
-    def _radial(self, length: Tensor, weight: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """φ′(t)/|s| and the gain, for |s| = ``length``. Inside the smoothing, a = |t|/γ solves a quadratic."""
+    def _radial(self, weight: Tensor, sigma: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """From |s|, φ′(t)/|s| and the gain. Inside the smoothing, a = |t|/γ solves a quadratic."""
         half = (sigma * (self.smoothing / 2)).clamp(min=_LEAST_ROUNDING)
-        # In place where it can be: eagerly, this function is a third of a step.
-        square = (weight + 2 * half - length).relu_().mul_(weight).add_(half * half)
-        inverse_root = square.rsqrt()
-        a_over_length = square.mul_(inverse_root).add_(weight + half).clamp_(min=length).reciprocal_()
-        return (length * a_over_length).neg_().add_(2).mul_(a_over_length), inverse_root.mul_(half)
+        edge, least, middle = weight.add(half, alpha=2), half * half, weight + half
+
+        def radial(length: Tensor) -> tuple[Tensor, Tensor]:
+            # In place where it can be: eagerly, this function is a third of a step.
+            square = (edge - length).relu_().mul_(weight).add_(least)
+            inverse_root = square.rsqrt()
+            a_over_length = square.mul_(inverse_root).add_(middle).clamp_(min=length).reciprocal_()
+            return (2 - length * a_over_length).mul_(a_over_length), inverse_root.mul_(half)
+
+        return radial
 
     def field_resolvent(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, Gain]:
-        factors, gains = zip(*(self._radial(x.abs(), weight, sigma) for x in s), strict=True)
+        factors, gains = zip(*map(self._radial(weight, sigma), map(Tensor.abs, s)), strict=True)
         return tuple(factor * x for factor, x in zip(factors, s, strict=True)), entrywise(list(gains))
 
 
@@ -140,7 +146,7 @@ class SmoothNorm(SmoothAbs):
 
     def field_resolvent(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, Gain]:
         square = _pixel_dot(s, s)
-        factor, along = self._radial(square.sqrt(), weight, sigma)
+        factor, along = self._radial(weight, sigma)(square.sqrt())
         across = 1 - weight * factor
         bend = (along - across) / square.clamp(min=_LEAST_SQUARE)
 

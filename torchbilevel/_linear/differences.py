@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor
 
 from torchbilevel._core.errors import InputError, check_number
@@ -32,7 +32,7 @@ def check_boundary(boundary: str) -> str:
 
 
 def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
-    return F.pad(x, (0, 0) * (-dim - 1) + (before, after))
+    return torch.constant_pad_nd(x, (0, 0) * (-dim - 1) + (before, after))
 
 
 def difference(u: Tensor, dim: int, boundary: str) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import nn
 
+from torchbilevel._core.derivatives import leaves_of
 from torchbilevel._core.errors import InputError
 from torchbilevel._functionals.base import Functional
 from torchbilevel._functionals.penalties import NonNegative
@@ -46,15 +47,10 @@ def trainable(model: nn.Module, penalties: Penalties) -> Parameters:
 
 def learned(model: nn.Module, problem: Problem, penalties: Penalties) -> Parameters:
     """The trainable parameters that the energy of ``problem`` depends on."""
-    candidates = trainable(model, penalties)
     with torch.enable_grad():
-        energy = problem.energy(problem.initial().detach()).sum()
-        if candidates.count and energy.requires_grad:
-            used = torch.autograd.grad(energy, candidates.tensors, allow_unused=True)
-            if entries := [
-                x for x, gradient in zip(candidates.entries, used, strict=True) if gradient is not None
-            ]:
-                return Parameters(entries)
+        used = set(map(id, leaves_of([problem.energy(problem.initial().detach())])))
+    if entries := [entry for entry in trainable(model, penalties).entries if id(entry.tensor) in used]:
+        return Parameters(entries)
     raise InputError(
         "the model has nothing to learn: its energy depends on no nn.Parameter with requires_grad=True"
     )

@@ -95,8 +95,9 @@ class Solver:
 
     def expect(self, batch: Batch, solves: int) -> None:
         """Announce so many solves of batches like this, so that compiling need not wait to see whether it pays."""
-        self._step.cost, typical_steps, _ = default_step(self.pose(batch)).traits
-        self._step.expect(batch.measured, solves * typical_steps)
+        traits = default_step(self.pose(batch)).traits
+        self._step.cost = traits.cost
+        self._step.expect(batch.measured, solves * traits.typical_steps)
         self._announced.add(batch.measured.shape)
 
     def _tolerance(self, u: Tensor) -> float:

@@ -1,12 +1,13 @@
 """Signs, in a finished fit, that the data defeats the model. Each names the cause and the cure."""
 
+import math
 from collections.abc import Iterable, Iterator
 from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import dot, wide
+from torchbilevel._core.reductions import total
 from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._linear.blur_regression import blur_width
 from torchbilevel._operators.kernels import FreeKernel
@@ -33,22 +34,22 @@ def _matching(setup: Setup, pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[flo
 
     ``None`` if they make no visible difference.
     """
-    moments = setup.step.no_sums().new_zeros(3, 3)
+    sums = setup.step.no_sums().new_zeros(6)
     for image, clean in pairs:
         products = combinations_with_replacement((torch.ones_like(clean), image, clean), 2)
-        sums = torch.stack([wide(dot(a, b)).sum() for a, b in products])
-        moments += sums[[0, 1, 2, 1, 3, 4, 2, 4, 5]].view(3, 3)
-    moments = setup.processes.sum(moments).cpu()
-    means = moments[0] / moments[0, 0]
-    (spread, both), (_, clean_spread) = (moments - torch.outer(moments[0], means))[1:, 1:].tolist()
-    if not (moments.isfinite().all() and min(spread, both) > 0):
+        sums += torch.stack([total(a, b) for a, b in products])
+    # x is the first image, and y the second.
+    count, x, y, xx, xy, yy = setup.processes.sum(sums).tolist()
+    if not (count and math.isfinite(xx + yy)):
+        return None
+    spread, both, clean_spread = xx - x * x / count, xy - x * y / count, yy - y * y / count
+    if min(spread, both) <= 0:
         return None
     # Noise pulls one regression's slope down and the other's up, so only a gain outside of both is a finding.
     gain = min(max(1, both / spread), clean_spread / both)
-    offset = float(means[2] - gain * means[1])
-    before, after = (x @ moments @ x for x in moments.new_tensor([[0, 1, -1], [offset, gain, -1]]))
-    least = max(_VISIBLE * moments[2, 2], _CHANCE * after / moments[0, 0])
-    return (gain, offset, float(1 - after / before)) if before - after > least else None
+    before, after = xx - 2 * xy + yy, gain**2 * spread - 2 * gain * both + clean_spread
+    is_visible = before > 0 and before - after > max(_VISIBLE * yy, _CHANCE * after / count)
+    return (gain, (y - gain * x) / count, 1 - after / before) if is_visible else None
 
 
 def _unlike_brightness(setup: Setup) -> Iterator[str]:

@@ -137,7 +137,8 @@ def fit(
         default_steps = _DEFAULT_EPOCHS * pool.rounds if pool.complete else _DEFAULT_STREAM_STEPS
         steps = max_steps or (math.inf if max_seconds else default_steps)
         if pool.groups:
-            stack.enter_context(room_for_steps(max((x.warm.inner.u for x in pool.groups), key=torch.numel)))
+            largest = max((group.warm.inner.u for group in pool.groups), key=torch.numel)
+            stack.enter_context(room_for_steps(largest, bands=setup.step.traits.bands))
         loop = Loop(setup.scheme, pool, processes, compile, seconds)
         monitor = Monitor(loop, tolerance)
         stack.callback(monitor.finish)

@@ -98,7 +98,7 @@ class Loop:
 
     def _outer_step(self, packed: Tensor, outer: OuterState, share: float) -> tuple[Tensor, OuterState]:
         sums = Sums.unpack(packed, self.parameters.count)
-        loss = sums.loss + self.parameters.penalty(outer.alpha)
+        loss = self.parameters.penalised(sums.loss, outer.alpha)
         return loss, self.scheme.outer.step(outer, sums, share) if share else outer
 
     def _whole_step(self, *arguments: Any) -> tuple[Any, ...]:

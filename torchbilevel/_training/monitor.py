@@ -45,6 +45,11 @@ class Memory:
 
 
 class Monitor:
+    """A check begins with ``healthy``, which reads the last step's ``sums`` and the squared ``error``.
+
+    That error is in the loss's units. It is what changes of the loss are measured against.
+    """
+
     def __init__(self, loop: Loop, tolerance: float) -> None:
         self.loop, self.tolerance = loop, tolerance
         self.scheme, self.stopping = loop.scheme, loop.scheme.stopping
@@ -56,17 +61,8 @@ class Monitor:
         step, alpha, unknown = self.loop.step, self.loop.outer.alpha, self.loop.loss + math.inf
         self.memory = Memory(step, unknown, step, [(alpha, unknown)] * 2, alpha)
 
-    def _sums(self) -> Sums:
-        return Sums.unpack(self.loop.sums, self.loop.parameters.count)
-
-    def _error(self) -> float:
-        """The squared error, in the loss's units: what changes of the loss are measured against."""
-        sums = self._sums()
-        return float(sums.misfit / 2 + (1e2 * ROUNDING) ** 2 * sums.signal)
-
     def _rise(self, earlier_loss: Tensor | float) -> float:
-        change, error = float(self.loop.loss - earlier_loss), self._error()
-        return change / error if error else change
+        return (float(self.loop.loss) - float(earlier_loss)) / (self.error or 1)
 
     def _checks(self) -> int:
         return (self.loop.step - self.loop.began) // self.interval
@@ -83,13 +79,16 @@ class Monitor:
 
     def healthy(self) -> bool:
         """Whether the last steps were sound. If not, the loop has gone back to its best verified parameters."""
-        loop, memory, sums = self.loop, self.memory, self._sums()
-        may_return, misfit = self.search.restarts < self.scheme.most_restarts, float(sums.misfit)
+        loop, memory = self.loop, self.memory
+        self.sums = Sums.unpack(loop.sums, loop.parameters.count)
+        misfit, signal = float(self.sums.misfit), float(self.sums.signal)
+        self.error = misfit / 2 + (1e2 * ROUNDING) ** 2 * signal
+        may_return = self.search.restarts < self.scheme.most_restarts
         # The loss of a stream changes with its patches, so only an explosion says anything there.
         by_loss = may_return and loop.pool.complete
         # Straight after a return there is no loss to compare with, but the least misfit still stands.
-        lost = misfit > (2 if by_loss else _EXPLOSION) * (memory.least_misfit + float(sums.signal))
-        finite = bool(loop.sums.isfinite().all() & loop.parameters.read().isfinite().all())
+        lost = misfit > (2 if by_loss else _EXPLOSION) * (memory.least_misfit + signal)
+        finite = bool(torch.cat([loop.sums, loop.parameters.read()]).isfinite().all())
         if finite and not lost and not (by_loss and self._rise(memory.safe_loss) > _MUCH_WORSE):
             self._remember(misfit, by_loss)
             return True
@@ -104,7 +103,7 @@ class Monitor:
         return False
 
     def _remember(self, misfit: float, by_loss: bool) -> None:
-        memory, error = self.memory, self._error()
+        memory, error = self.memory, self.error
         loss = float(self.loop.loss) + (0 if abs(self._rise(memory.checked_loss)) < _STEADY else error)
         memory.least_misfit = min(memory.least_misfit, misfit)
         # Only a clear gain counts, so that a return goes to the near end of a plateau.
@@ -130,7 +129,7 @@ class Monitor:
         )
         if not thorough and not self.stopping.settled(found, self.tolerance):
             return found
-        squares, sums = loop.sums.new_zeros(1 + self.scheme.step.adjoints, 2), self._sums()
+        squares, sums = loop.sums.new_zeros(1 + self.scheme.step.adjoints, 2), self.sums
         whole, bound = ratio(sums.misfit * sums.images, sums.curvature), self.stopping.inner * self.tolerance
         for group in loop.pool.groups:
             squares += loop.residuals(group)
@@ -148,7 +147,7 @@ class Monitor:
         converged = self.stopping.converged(found, self.tolerance)
         gain = max(float(block.gain) for block in loop.outer.blocks)
         stalled = self.stopping.stalled(found, self.tolerance, self._checks(), gain)
-        effort = loop.step / loop.pool.rounds * float(self._sums().pace / self._sums().images)
+        effort = loop.step / loop.pool.rounds * float(self.sums.pace) / float(self.sums.images)
         gave_up = not converged and self.scheme.stopping.gives_up(effort, self.tolerance, loop.outer.alpha)
         if not (converged or stalled or gave_up):
             return None
@@ -156,7 +155,7 @@ class Monitor:
         if loop.processes.sum_numbers(stale)[0]:
             return None
         descended_to = loop.outer.alpha
-        probes = Probes(loop, count_probe, self._error(), loose=self.tolerance > SEARCH_TOLERANCE)
+        probes = Probes(loop, count_probe, self.error, loose=self.tolerance > SEARCH_TOLERANCE)
         if self.scheme.searches and not self._is_best(probes, not gave_up):
             return None
         if gave_up or loop.outer.alpha is not descended_to:

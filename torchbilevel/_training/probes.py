@@ -97,7 +97,7 @@ class Probes:
         except (ArithmeticError, AssertionError, RuntimeError, ValueError):
             # A user's energy may refuse parameters that no descent would have reached.
             total = alpha.new_full((), math.inf)
-        loss = float(self.loop.processes.sum(total) + self.loop.parameters.penalty(alpha))
+        loss = float(self.loop.parameters.penalised(self.loop.processes.sum(total), alpha))
         return self.excess(loss) if math.isfinite(loss) else math.inf
 
     def _warm(self, alpha: Tensor) -> float:

@@ -46,7 +46,7 @@ class PrimalDual(Saddle, InnerStep):
     @property
     def traits(self) -> Traits:  # type: ignore[override]
         may_jump = not (self.squared or any(term.potential.strictly_convex for term in self.terms))
-        return Traits(1.0, 100, may_jump)
+        return Traits(1.0, 100, may_jump, bands=not self.denoises)
 
     def start(self, u: Tensor) -> State:
         fields = tuple(term.transform.field(u) for term in self.terms)

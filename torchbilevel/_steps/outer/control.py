@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.outer.parameters import cut, joined
@@ -103,7 +104,7 @@ class Outer:
             self._each(state, state.alpha), self._cut(sums.gradient), strict=True
         ):
             move = rule.step(block.rule, x, sums._replace(gradient=gradient), speed * block.gain)
-            residual, path = block.residual + move.residual, block.path + (move.alpha - x).norm()
+            residual, path = block.residual + move.residual, block.path + vector_norm(move.alpha - x)
             moved.append(move.alpha)
             blocks.append(block._replace(rule=move.state, residual=residual, scale=move.scale, path=path))
         clock = state.clock + speed

@@ -82,9 +82,9 @@ class GaussNewton(Rule):
         return {"dual": torch.zeros_like(alpha), "previous": alpha}
 
     def step(self, state: Tensors, alpha: Tensor, sums: Sums, speed: Tensor) -> Move:
-        diagonal, damping, dual = sums.metric.diagonal(), _DAMPING * speed, state["dual"]
+        influence, damping, dual = sums.metric.diagonal() + _TINY, _DAMPING * speed, state["dual"]
         if self.parameters.count == 1:
-            length = damping / (diagonal + _TINY)
+            length = damping / influence
             change = self.parameters.prox(alpha - length * sums.gradient, [length[0]]) - alpha
         else:
             steps = _ADMM_STEPS if any(entry.penalty for entry in self.parameters.entries) else 1
@@ -93,18 +93,12 @@ class GaussNewton(Rule):
             gradient = sums.gradient - sums.metric @ coast / damping
             change, dual = metric.minimise(self.parameters, alpha, gradient, dual, damping, steps)
         # A parameter at zero has no size of its own; it borrows from the change that would explain the error.
-        influence = diagonal + _TINY
         borrowed = (sums.misfit / influence).sqrt()
         own = alpha.abs()
         size = torch.maximum(own, 0.1 * borrowed)
         moved = _trusted(change, ratio(change.abs(), size).amax(), speed)
         scale = torch.maximum(own, borrowed) + 1e3 * ROUNDING * (sums.signal / influence).sqrt()
-        return Move(
-            alpha + moved,
-            {"dual": dual, "previous": alpha},
-            ratio(change / damping, scale),
-            scale,
-        )
+        return Move(alpha + moved, {"dual": dual, "previous": alpha}, ratio(change / damping, scale), scale)
 
     def measure(self, relative: Tensor) -> Tensor:
         return relative.abs().amax()

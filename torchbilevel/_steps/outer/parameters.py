@@ -1,13 +1,13 @@
 """The learned parameters as one float64 vector α, with the outer regulariser R on it."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchbilevel._core.reductions import wide
-from torchbilevel._functionals.base import Functional
+from torchbilevel._functionals.base import Functional, Penalty
 
 #: Up to here, one adjoint image for each parameter costs less than the Gauss–Newton metric saves.
 FEW_PARAMETERS = 8
@@ -20,6 +20,10 @@ def cut(vector: Tensor, sizes: Sequence[int]) -> Sequence[Tensor]:
 
 def joined(pieces: list[Tensor]) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+
+def _has_value(penalty: Functional | None) -> TypeGuard[Functional]:
+    return penalty is not None and type(penalty).value is not Penalty.value
 
 
 class Entry(NamedTuple):
@@ -62,13 +66,14 @@ class Parameters:
     def feasible(self, alpha: Tensor) -> Tensor:
         return self.prox(alpha, [0.0] * len(self.entries))
 
-    def penalty(self, alpha: Tensor) -> Tensor:
+    def penalised(self, loss: Tensor, alpha: Tensor) -> Tensor:
+        """``loss + R(α)``."""
         values = (
             e.penalty.value(x.view(e.tensor.shape)).sum()
             for e, x in self.pieces(alpha)
-            if e.penalty is not None
+            if _has_value(e.penalty)
         )
-        return sum(values, alpha.new_zeros(()))
+        return sum(values, loss)
 
     def spread(self, per_tensor: Sequence[Tensor]) -> Tensor:
         """One value for each tensor, repeated for each of its entries."""
