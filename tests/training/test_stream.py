@@ -55,7 +55,7 @@ def test_too_little_memory_streams_and_warns(pairs, warm_weight):
 
 
 def test_a_fresh_patch_starts_with_nearly_the_hypergradient_of_a_full_solve(pairs, monkeypatch):
-    monkeypatch.setattr(tb.FilterBank, "starts_patches_warm", True, raising=False)
+    monkeypatch.setattr(tb.FilterBank, "starts_patches_warm", True)
     z, clean = (x.view(1, 1, 256, 256)[..., :32, :32] for x in pairs[0])
     model = tb.VariationalModel(tb.FilterBank(8, 5, convex=False))
     ((model(z) - clean).square().sum() / 2).backward()
@@ -70,7 +70,7 @@ def test_a_fresh_patch_starts_with_nearly_the_hypergradient_of_a_full_solve(pair
 
 @pytest.mark.parametrize("warm", [False, True])
 def test_a_resumed_stream_ends_on_the_same_bits(pairs, tmp_path, monkeypatch, warm):
-    monkeypatch.setattr(tb.FilterBank, "starts_patches_warm", warm, raising=False)
+    monkeypatch.setattr(tb.FilterBank, "starts_patches_warm", warm)
     if not warm:
         monkeypatch.setattr(PatchStream, "LIFETIME", 12)
         monkeypatch.setattr(PatchStream, "SETTLING", 4)

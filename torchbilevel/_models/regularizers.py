@@ -40,6 +40,9 @@ class Regularizer(nn.Module):
         3.0
     """
 
+    # Whether a stream solves each fresh patch roughly, and does not wait for single steps to settle it.
+    starts_patches_warm = False
+
     def energy(self, u: Tensor, z: Tensor) -> Tensor:
         """The value for each image of the batch ``u``, of shape ``(B,)``. ``z`` is the measurement."""
         raise NotImplementedError(f"{type(self).__name__} must define energy(u, z)")

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 
-import torch
-
 from torchbilevel._core.errors import InputError, check_number
 from torchbilevel._core.images import spatial_size
 from torchbilevel._functionals.penalties import ComposedPenalty, NonNegative
@@ -141,16 +139,16 @@ class Automatic(Method):
             blocks = [Parameters([entry]) for entry in parameters.entries]
             rules = [own_rule(block) or _gradient_rule(block, noisy) for block in blocks]
             stopping = ON_LOSS if parameters.count > FEW_PARAMETERS else stopping
-        scheme = Scheme(
+        return Scheme(
             step,
             Outer(rules, control),
             stopping,
             _ADVICE,
             most_restarts=6,
+            predicts=step.forward,
             runs_to_limit=noisy,
             searches=parameters.count <= FEW_PARAMETERS,
         )
-        return replace(scheme, shift=torch.sub) if step.forward else scheme
 
 
 def _gradient_rule(block: Parameters, noisy: bool) -> Rule:

@@ -39,16 +39,28 @@ def _solved_start(step: SingleStep, warm: Warm, batch: Batch) -> Warm:
 
 
 class PaperMethod(Method):
-    """``sigma`` is one number, or one for each parameter by name. The loop starts solved, and has no predictor."""
+    """Gradient steps on u, Krylov steps on p, and a forward-backward step on α. Each method opens some settings.
 
+    The loop starts solved, and has no predictor.
+    """
+
+    tau: float | None
     sigma: Sigma
+    adjoint_steps: int
+    inner_steps, solver, adjoint_tolerance, line_search = 1, "cg", 0.0, False
+
+    def inner_step(self, problem: Problem) -> InnerStep:
+        return GradientDescent(problem, self.tau or 0.0, self.inner_steps)
+
+    def adjoint_update(self, problem: Problem) -> Update:
+        return krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
 
     def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
         names = [entry.name for entry in step.parameters.entries]
         sigmas = self.sigma if isinstance(self.sigma, Mapping) else dict.fromkeys(names, self.sigma)
         if set(sigmas) != set(names):
             raise InputError(f"sigma must name exactly the learned parameters, {', '.join(names)}")
-        rule = LineSearch if getattr(self, "line_search", False) else ForwardBackward
+        rule = LineSearch if self.line_search else ForwardBackward
         outer = Outer([rule(step.parameters, [sigmas[name] for name in names])], CONSTANT_GAIN)
         advice = (
             f"{self} diverged. Shorten its steps (tau and theta must stay below 2 over the Hessian's norm), or leave "
@@ -90,9 +102,6 @@ class FIFB(PaperMethod):
     theta: float
     sigma: Sigma
 
-    def inner_step(self, problem: Problem) -> InnerStep:
-        return GradientDescent(problem, self.tau)
-
     def adjoint_update(self, problem: Problem) -> Update:
         return richardson(self.theta)
 
@@ -127,12 +136,6 @@ class FEFB(PaperMethod):
     adjoint_steps: int = 1000
     adjoint_tolerance: float = 1e-5
 
-    def inner_step(self, problem: Problem) -> InnerStep:
-        return GradientDescent(problem, self.tau)
-
-    def adjoint_update(self, problem: Problem) -> Update:
-        return krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
-
 
 @dataclass(frozen=True)
 class AID(PaperMethod):
@@ -159,12 +162,6 @@ class AID(PaperMethod):
     sigma: Sigma
     inner_steps: int = 10
     adjoint_steps: int = 50
-
-    def inner_step(self, problem: Problem) -> InnerStep:
-        return GradientDescent(problem, self.tau, self.inner_steps)
-
-    def adjoint_update(self, problem: Problem) -> Update:
-        return krylov(cg, 0.0, self.adjoint_steps)
 
 
 class _FreshSolve(GradientDescent):
@@ -214,9 +211,6 @@ class Implicit(PaperMethod):
 
     def inner_step(self, problem: Problem) -> InnerStep:
         return _FreshSolve(problem, self.tau or 0.0, self.inner_steps)
-
-    def adjoint_update(self, problem: Problem) -> Update:
-        return krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
 
     def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
         return replace(super().scheme(step, own_rule, noisy=noisy), stopping=Stopping(interval=1))

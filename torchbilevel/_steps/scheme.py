@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from torchbilevel._core.batch import Batch
 from torchbilevel._steps.outer.control import Outer
 from torchbilevel._steps.outer.stopping import Stopping
@@ -21,8 +19,8 @@ class Scheme:
     most_restarts: int = 0
     #: Work on a batch's first iterates, before the first step.
     prepare: Callable[[Warm, Batch], Warm] = lambda warm, batch: warm
-    #: The change of α that an iterate is carried along, from α and α at its last step; ``None`` for no predictor.
-    shift: Callable[[Tensor, Tensor], Tensor | None] = lambda alpha, seen: None
+    #: Whether the forward adjoint carries an iterate along with α.
+    predicts: bool = False
     #: Whether a run is likely to go on until its limit.
     runs_to_limit: bool = False
     #: Whether to look for better points at other scales of α, before ending at a local optimum.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -70,9 +69,9 @@ class SingleStep:
         return Warm(state, tuple(adjoint() for _ in range(self.adjoints)))
 
     def linearise(
-        self, problem: Problem, state: State, local: Local, slope: Tensor
+        self, problem: Problem, state: State, local: Local, slope: Tensor | None = None
     ) -> tuple[Local, list[Source]]:
-        """The system that the adjoint step works on, and its sources."""
+        """The system that the adjoint step works on, and its sources. The reverse one is the loss's ``slope``."""
         local = HessianLocal(problem, state, self.update) if self.update else local
         if self.forward:
             return local, local.sources(self.parameters.tensors)
@@ -85,17 +84,18 @@ class SingleStep:
         """The new state and the packed ``Sums``. ``signal`` is the squared size of the batch's images."""
         inner = self.inner(problem := self.pose(batch))
 
-        def with_tangents(inner: InnerStep, states: Sequence[State]) -> list[State]:
+        def forward_step(inner: InnerStep, states: Sequence[State]) -> list[State]:
             state, local = inner.step(Warm(states[0], tuple(states[1:])).predicted(shift).inner)
-            local = HessianLocal(problem, state, self.update) if self.update else local
-            return [state, *map(local.advance, states[1:], local.sources(self.parameters.tensors))]
+            local, sources = self.linearise(problem, state, local)
+            return [state, *map(local.advance, states[1:], sources)]
 
-        if self.forward:
-            # A Hessian is that of the whole problem.
-            run = with_tangents if self.update else partial(in_strips, with_tangents)
-            state, *adjoints = run(inner, warm.states())
+        if not self.forward:
+            state, local = inner.step(warm.inner)
+        elif self.update:
+            # A Hessian is that of the whole image.
+            state, *adjoints = forward_step(inner, warm.states())
         else:
-            state, local = inner.step(warm.predicted(shift).inner)
+            state, *adjoints = in_strips(forward_step, inner, warm.states())
         loss, slope, square, curvature, unit = self.evaluate(problem.output(state.u), batch)
         pace = wide(inner.pace(state)).sum()
         images = torch.full_like(pace, len(state.u))
@@ -106,12 +106,9 @@ class SingleStep:
         parts = [loss, scaled(square), scaled(signal), pace, scaled(images), images]
         if not self.forward:
             local, sources = self.linearise(problem, state, local, slope)
-            adjoint, gradients = local.advance_and_pull_back(
-                warm.adjoints[0], sources[0], self.parameters.tensors
-            )
-            return Warm(state, (adjoint,)), torch.cat(
-                [torch.stack(parts), *(unit * wide(g).flatten() for g in gradients)]
-            )
+            q, gradients = local.advance_and_pull_back(warm.adjoints[0], sources[0], self.parameters.tensors)
+            pieces = [unit * wide(g).flatten() for g in gradients]
+            return Warm(state, (q,)), torch.cat([torch.stack(parts), *pieces])
         tangents, indices = [problem.output(p.u) for p in adjoints], range(len(adjoints))
         lower = [[scaled(total(tangents[i], tangents[j])) for j in range(i + 1)] for i in indices]
         parts += [unit * total(p, slope) for p in tangents]
@@ -126,14 +123,14 @@ class SingleStep:
     def retune(self, before: Warm, after: Warm, batch: Batch) -> Warm:
         return after._replace(inner=self.inner(self.pose(batch)).retune(before.inner, after.inner))
 
-    def residuals(self, warm: Warm, batch: Batch, signal: Tensor, step: Callable[[Warm], Warm]) -> Tensor:
+    def residuals(self, warm: Warm, batch: Batch, signal: Tensor, step: Callable[[], Warm]) -> Tensor:
         """Rows of a squared residual and its yardstick: the inner problem's, then each adjoint's.
 
-        ``step`` is this one, perhaps compiled. Where it shows the residuals, that is far cheaper than working them out.
+        ``step`` takes this one from ``warm``, perhaps compiled. Where it shows the residuals, that is far cheaper.
         """
         inner, state = self.inner(problem := self.pose(batch)), warm.inner
         found = self.evaluate(problem.output(state.u), batch)
-        residuals = None if self.update else inner.residuals(warm.states(), lambda: step(warm).states())
+        residuals = None if self.update else inner.residuals(warm.states(), lambda: step().states())
         if residuals is None:
             local, sources = self.linearise(problem, state, own := inner.local(state), found.slope)
             residuals = [own.residual(), *map(local.adjoint_residual, warm.adjoints, sources)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +12,6 @@ from torchbilevel._accelerate.accelerator import Accelerator
 from torchbilevel._steps.outer.control import OuterState
 from torchbilevel._steps.outer.rule import Sums
 from torchbilevel._steps.scheme import Scheme
-from torchbilevel._steps.single_step import Warm
 from torchbilevel._steps.state import RETUNE_EVERY
 from torchbilevel._training.pools import Group, Pool
 from torchbilevel._training.processes import Processes
@@ -65,18 +65,23 @@ class Loop:
         self.parameters.write(self.outer.alpha)
         self.step += 1
 
+    def _shift(self, group: Group) -> Tensor | None:
+        return self.outer.alpha - group.seen if self.scheme.predicts else None
+
     def arguments(self, group: Group) -> tuple[Any, ...]:
-        shift = self.scheme.shift(self.outer.alpha, group.seen)
-        return group.warm, group.batch, group.signal, shift, *([self.outer] if self.whole else [])
+        return (
+            group.warm,
+            group.batch,
+            group.signal,
+            self._shift(group),
+            *([self.outer] if self.whole else []),
+        )
 
     def residuals(self, group: Group) -> Tensor:
-        def step(warm: Warm) -> Warm:
-            # A resumed run knows only of the loop's own steps, and must decide to compile at the same one.
-            arguments = self.arguments(replace(group, warm=warm, seen=alpha))
-            return self.accelerator(warm.inner.u, *arguments, counts=False)[0]
-
-        warm = group.warm.predicted(self.scheme.shift(alpha := self.outer.alpha, group.seen))
-        return self.scheme.step.residuals(warm, group.batch, group.signal, step)
+        group = replace(group, warm=group.warm.predicted(self._shift(group)), seen=self.outer.alpha)
+        # A resumed run knows only of the loop's own steps, and must decide to compile at the same one.
+        step = partial(self.accelerator, group.warm.inner.u, *self.arguments(group), counts=False)
+        return self.scheme.step.residuals(group.warm, group.batch, group.signal, lambda: step()[0])
 
     def probe(self, group: Group, eases: bool) -> Tensor:
         """The loss after an inner step of ``group`` at the model's parameters. Its adjoints become meaningless."""

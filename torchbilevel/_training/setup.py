@@ -17,6 +17,7 @@ from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.kernel_metric import kernel_rule
 from torchbilevel._models.parameters import Penalties, learned
 from torchbilevel._models.problem import is_stackable
+from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._steps.methods import Method
 from torchbilevel._steps.warm_start import can_start_warm, started_warm
 from torchbilevel._training.objectives.base import Objective
@@ -136,7 +137,7 @@ class Setup:
     def _stream(self, first: Batch, per_value: float, largest: int) -> PatchStream:
         """Of the patches asked for; else of whole samples, or of patches if the ``largest`` has no room."""
         z, (batch_size, side, memory, seed) = first.measured, self.sampling
-        wish = any(getattr(part, "starts_patches_warm", False) for part in self.model.modules())
+        wish = any(isinstance(x, Regularizer) and x.starts_patches_warm for x in self.model.modules())
         warm = wish and can_start_warm(self.step, first)
         kind, make = (WarmStream, self._warm_group) if warm else (PatchStream, self._new_group)
         room = memory / per_value / kind.GROUPS
