@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchbilevel._core.errors import DivergenceError
 from torchbilevel._core.reductions import ratio
-from torchbilevel._steps.outer.line import MARGIN
 from torchbilevel._steps.outer.rule import ROUNDING, Sums
 from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE, Residuals
 from torchbilevel._training.loop import Loop
@@ -18,8 +17,6 @@ from torchbilevel._training.probes import OutOfSteps, Probes, Search
 
 # An error this many times the images themselves is no restoration, however poor the parameters.
 _EXPLOSION = 1e4
-# A loss that has changed by more than this share since the last check counts double: its iterate may be passing by.
-_STEADY = 0.1
 # A fit goes back once this share of its squared error is above the best (1.8 dB).
 _MUCH_WORSE = 1 / 3
 # What is left of the gain after each return to good parameters.
@@ -90,7 +87,10 @@ class Monitor:
         lost = misfit > (2 if by_loss else _EXPLOSION) * (memory.least_misfit + signal)
         finite = bool(torch.cat([loop.sums, loop.parameters.read()]).isfinite().all())
         if finite and not lost and not (by_loss and self._rise(memory.safe_loss) > _MUCH_WORSE):
-            self._remember(misfit, by_loss)
+            memory.least_misfit, loss = min(memory.least_misfit, misfit), float(loop.loss)
+            if loss < memory.safe_loss if by_loss else misfit <= 2 * memory.least_misfit:
+                # The newest α has not been tried yet; the one from the last check has.
+                memory.safe, memory.safe_loss = torch.cat([x.anchor for x in loop.outer.blocks]), loss
             return True
         if not may_return:
             loop.outer = self.scheme.outer.start(memory.safe)
@@ -101,15 +101,6 @@ class Monitor:
         self._start_from(memory.safe.lerp(self.search.optimum, _RETREAT * fails_again), cold=True)
         self.memory.least_misfit = memory.least_misfit
         return False
-
-    def _remember(self, misfit: float, by_loss: bool) -> None:
-        memory, error = self.memory, self.error
-        loss = float(self.loop.loss) + (0 if abs(self._rise(memory.checked_loss)) < _STEADY else error)
-        memory.least_misfit = min(memory.least_misfit, misfit)
-        # Only a clear gain counts, so that a return goes to the near end of a plateau.
-        if loss < memory.safe_loss - MARGIN * error if by_loss else misfit <= 2 * memory.least_misfit:
-            # The newest α has not been tried yet; the one from the last check has.
-            memory.safe, memory.safe_loss = torch.cat([x.anchor for x in self.loop.outer.blocks]), loss
 
     def mark(self) -> None:
         """After every step; it reads nothing back."""
@@ -155,7 +146,7 @@ class Monitor:
         if loop.processes.sum_numbers(stale)[0]:
             return None
         descended_to = loop.outer.alpha
-        probes = Probes(loop, count_probe, self.error, loose=self.tolerance > SEARCH_TOLERANCE)
+        probes = Probes(loop, count_probe, self.error, self.tolerance)
         if self.scheme.searches and not self._is_best(probes, not gave_up):
             return None
         if gave_up or loop.outer.alpha is not descended_to:
@@ -167,7 +158,7 @@ class Monitor:
         """Whether the loop is at the best point in sight, to which a line search may have moved it."""
         loop, lead, finished = self.loop, None, False
         with suppress(OutOfSteps):
-            lead = self.search.next_start(probes, settled=settled, precise=self.tolerance < SEARCH_TOLERANCE)
+            lead = self.search.next_start(probes, settled=settled)
             finished = lead is None
         loop.parameters.write(loop.outer.alpha)
         best = probes.best

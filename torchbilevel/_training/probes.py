@@ -16,14 +16,15 @@ from torch.utils._pytree import tree_map
 
 from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.outer.line import HILL, MARGIN, RIPPLE, Line
+from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE
 from torchbilevel._steps.single_step import Warm
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.pools import Group
 
 # A descent of so many epochs has met a rough loss or a slow iterate, and is not worth repeating.
 _SLOW = 90
-# Below this share of its first value, α is not trusted to have found its own scale; and below this, it is zero.
-_SMALL, _NEGLIGIBLE = 0.1, 1e-3
+# Below this share of its first value, α is as good as zero.
+_NEGLIGIBLE = 1e-3
 # How far from the best point, in log α, solves from scratch and warm ones look for another valley.
 _SPANS = 1.5, 2.3
 # One step after a change of α, a warm iterate can overshoot its loss by about this share, and then less and less.
@@ -69,16 +70,16 @@ class Probes:
     """Inner steps on copies of the loop's iterates. They leave the model at the last parameters tried.
 
     ``count`` is told of each epoch, and answers whether there may be another. ``error`` is the loop's squared error.
-    The fit is ``loose`` if its tolerance is above the default. ``best`` is the best solve from scratch so far.
+    ``tolerance`` is the fit's, and ``best`` is the best solve from scratch so far.
     """
 
-    def __init__(self, loop: Loop, count: Callable[[], bool], error: float, *, loose: bool) -> None:
+    def __init__(self, loop: Loop, count: Callable[[], bool], error: float, tolerance: float) -> None:
         self.loop, self.count, self.error, self.loss = loop, count, error or 1.0, float(loop.loss)
         self.here = Trial(
             loop.outer.alpha, loop.pool.groups, 0.0, (loop.step - loop.began) // loop.pool.rounds
         )
-        self.may_jump = loop.scheme.step.traits.may_jump
-        self.most_cold = _MOST_COLD if self.may_jump or loose else math.inf
+        self.may_jump, self.tolerance = loop.scheme.step.traits.may_jump, tolerance
+        self.most_cold = _MOST_COLD if self.may_jump or tolerance > SEARCH_TOLERANCE else math.inf
         self.best: Trial | None = None
 
     def excess(self, loss: float) -> float:
@@ -170,26 +171,27 @@ class Search:
     optimum_loss: float = math.inf
     restarts: int = 0
 
-    def next_start(self, probes: Probes, *, settled: bool, precise: bool) -> Tensor | None:
+    def next_start(self, probes: Probes, *, settled: bool) -> Tensor | None:
         """Where to descend from next, if anywhere. Else the fit ends: at ``probes.best``, if there is one.
 
-        The descent has ``settled`` unless it was given up. A ``precise`` fit wants more than a line search gives.
+        The descent has ``settled`` unless it was given up.
         """
         alpha, slow = probes.here.alpha, probes.here.steps >= _SLOW
         is_doubtful = not settled or (slow if probes.may_jump is None else probes.may_jump)
         # Behind an operator, even the least weight decides what was not measured. Next to zero, the warm iterate
         # keeps what earlier weights gave it, and rounding moves it more than the weight does.
         start = self.start if self.start.any() else probes.loop.outer.scale
-        shrunk = float(ratio(alpha, start, math.inf).abs().amax())
-        origin = alpha if shrunk > _SMALL else start
+        vanished = float(ratio(alpha, start, math.inf).abs().amax()) <= _NEGLIGIBLE
+        origin = start if vanished else alpha
         if probes.excess(self.optimum_loss) <= MARGIN / 2:
             # The last lead has led to no better optimum.
             origin = self.optimum
-        elif shrunk > _NEGLIGIBLE and (not is_doubtful or probes.is_found_again()):
+        elif not vanished and (not is_doubtful or probes.is_found_again()):
             lead, is_flat = probes.search(warm=True)
             if lead is None and (probes.is_found_again() if is_flat else settled or probes.may_jump):
                 return None
-            if lead is not None and settled and (precise or not slow):
+            # A slow descent is repeated only for a tolerance that a line search cannot meet.
+            if lead is not None and settled and (probes.tolerance < SEARCH_TOLERANCE or not slow):
                 self.start, self.optimum, self.optimum_loss = lead, alpha, probes.loss
                 return lead
             origin = origin if lead is None else lead
@@ -198,7 +200,7 @@ class Search:
             probes.cold(origin)
         probes.search(warm=False)
         # The descent's own point wins a tie, unless it has crept towards zero, where no solve can be trusted.
-        is_exact = not slow or (settled and shrunk > _NEGLIGIBLE)
+        is_exact = not slow or (settled and not vanished)
         if is_exact and origin is not alpha and probes.best and probes.best.loss > -MARGIN / 4:
             probes.cold(alpha, handicap=-MARGIN / 4)
         return None
