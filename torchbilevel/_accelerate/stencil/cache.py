@@ -23,7 +23,8 @@ def _folder() -> Path:
 
 
 def _check_private(status: os.stat_result) -> None:
-    if status.st_uid != os.geteuid() or status.st_mode & 0o022:
+    # Windows has no such owners, and so no cache.
+    if os.name != "posix" or status.st_uid != os.geteuid() or status.st_mode & 0o022:
         raise PermissionError("another user may have written it")
 
 
