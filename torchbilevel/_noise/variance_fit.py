@@ -29,6 +29,8 @@ _MOST_LEAK = 0.2
 _MOST_CORRECTION = 0.4
 # Texture has at least this share more energy in the shoulder than in the gauge.
 _LEAST_FALL = 0.5
+# Aliased texture is level too, but uneven. The gauge of noise, a mean of ten squares, has a relative variance of 0.2.
+_MOST_SCATTER = 0.4
 # Within two standard deviations of a bound, clipping takes more than 4 % from the variance.
 _CLIPPING_REACH = 2.0
 #: Variances below this share of the typical one are not resolved.
@@ -91,7 +93,7 @@ def fit_variance(readings: Readings, extent: Extent, *, aliased: bool = False) -
         flat = kept[flattest(kept.judge / curve(kept.mean))]
         mean, energy = flat.mean, _without_texture(flat, kept, curve)
         if not aliased:
-            means, energies = _band_limited(kept, curve)
+            means, energies = _band_limited(kept, curve, extent)
             mean, energy = torch.cat([mean, means]), torch.cat([energy, energies])
         line = _line(mean, energy, extent)
         curve = VarianceCurve((extent.low,), (float(energy.mean()),))
@@ -116,7 +118,7 @@ def _flattest_at_each_level(readings: Readings) -> Tensor:
     return torch.cat([indices[: 1 + len(indices) // 4] for indices in members])
 
 
-def _band_limited(readings: Readings, curve: VarianceCurve) -> tuple[Tensor, Tensor]:
+def _band_limited(readings: Readings, curve: VarianceCurve, extent: Extent) -> tuple[Tensor, Tensor]:
     """The mean and the noise of the flattest patches of each level that are not flat, if their spectrum levels off.
 
     In a micrograph only the dark ground may be flat. But the optics keep the rest out of the highest frequencies.
@@ -125,9 +127,11 @@ def _band_limited(readings: Readings, curve: VarianceCurve) -> tuple[Tensor, Ten
     rough = rough[rough.judge > _FLAT * curve(rough.mean)]
     shoulder, gauge = ((x / (rough.shoulder + rough.gauge)).sum() for x in (rough.shoulder, rough.gauge))
     texture = float((shoulder / gauge - 1).clamp(min=0)) / _LEAST_FALL
-    if not texture < _MOST_CORRECTION:
-        return rough.mean[:0], rough.gauge[:0]
-    return rough.mean, rough.gauge * (1 - texture)
+    if texture < _MOST_CORRECTION:
+        line = _line(rough.mean, rough.gauge, extent)
+        if (rough.gauge / line(rough.mean) - 1).square().mean() < _MOST_SCATTER:
+            return rough.mean, rough.gauge * (1 - texture)
+    return rough.mean[:0], rough.gauge[:0]
 
 
 def _without_texture(flat: Readings, everything: Readings, curve: VarianceCurve) -> Tensor:
