@@ -76,7 +76,7 @@ def describe(learned: Restoration, white: float) -> list[str]:
         lines.append(
             "camera: " + "; ".join(map(_camera, cycle(learned.noise.curves), learned.levels.background))
         )
-    if learned.levels and learned.levels.notes:
+    if learned.levels:
         lines.append("scene: " + "; ".join(learned.levels.notes))
     lines.append(f"weight: {learned.weight:.4g} ({learned.description})")
     before, after = estimates(learned, white).values()
