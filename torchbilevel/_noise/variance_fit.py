@@ -101,7 +101,7 @@ def fit_variance(readings: Readings, extent: Extent, *, aliased: bool = False) -
             (line, _LINE_MATTERS),
             (_bent(line, mean, energy, kept.mean), _BEND_MATTERS),
         ):
-            scatter = (energy / richer(mean) - 1).square().mean()
+            scatter = _scatter(richer, mean, energy)
             evidence = _difference(curve, richer, mean) ** 2 * len(energy) / (REDUNDANCY * scatter)
             needed = _SIGNIFICANT**2 * (len(richer.levels) - len(curve.levels)) ** 0.5
             if evidence > needed and _difference(curve, richer, kept.mean) > matters:
@@ -129,7 +129,7 @@ def _band_limited(readings: Readings, curve: VarianceCurve, extent: Extent) -> t
     texture = float((shoulder / gauge - 1).clamp(min=0)) / _LEAST_FALL
     if texture < _MOST_CORRECTION:
         line = _line(rough.mean, rough.gauge, extent)
-        if (rough.gauge / line(rough.mean) - 1).square().mean() < _MOST_SCATTER:
+        if _scatter(line, rough.mean, rough.gauge) < _MOST_SCATTER:
             return rough.mean, rough.gauge * (1 - texture)
     return rough.mean[:0], rough.gauge[:0]
 
@@ -204,6 +204,11 @@ def _bent(line: VarianceCurve, mean: Tensor, energy: Tensor, all_means: Tensor) 
     levels = torch.cat([knots.new_tensor(line.levels[:1]), knots, 2 * knots[-1:] - knots[-2:-1]])
     variances = line(levels) * torch.cat([ratios[:1], ratios, ratios[-1:]])
     return VarianceCurve(tuple(levels.tolist()), tuple(variances.tolist()), line.gain)
+
+
+def _scatter(curve: VarianceCurve, mean: Tensor, energy: Tensor) -> Tensor:
+    """The relative variance of the energies about ``curve``."""
+    return (energy / curve(mean) - 1).square().mean()
 
 
 def _difference(a: VarianceCurve, b: VarianceCurve, mean: Tensor) -> float:

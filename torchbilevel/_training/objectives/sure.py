@@ -31,8 +31,8 @@ NO_NOISE = (
     "the images have no measurable noise, so there is nothing to remove. If they are clean images to simulate "
     "measurements from, wrap the dataset in torchbilevel.data.Degraded; if they are noisy, give `noise`"
 )
-#: The estimated error can come out at or below zero. It is taken to be at least this share of the noise's energy.
-LEAST_ERROR = 0.03
+# The estimated error can come out at or below zero. It is taken to be at least this share of the noise's energy.
+_LEAST_ERROR = 0.03
 # On 128² images TV's weight lost 0.08 dB at a step of 0.1, 0.04 dB at 0.2 and 0.02 dB at 0.35.
 _SHORTEST_STEP, LONGEST_STEP, _FEW_VALUES = 0.1, 0.3, 128**2
 
@@ -140,5 +140,5 @@ def stein_estimate(output: Tensor, batch: Batch, step: float) -> Evaluation:
     # Each of the two copies counts half.
     square = total(residual, slope + probe) - noise
     return Evaluation(
-        square / 4, slope, torch.maximum(square, LEAST_ERROR * noise), torch.full_like(square, 0.5), 0.5
+        square / 4, slope, torch.maximum(square, _LEAST_ERROR * noise), torch.full_like(square, 0.5), 0.5
     )

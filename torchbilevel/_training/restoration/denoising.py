@@ -93,11 +93,10 @@ def learn_denoising(
         elif volume:
             best = _total_variation(adapt, spacing, small, source, trainer)
         else:
-            start, own = _pretrained(small, source, trainer)
-            source = source.amplified(own)
-            best = _judged(start, small := source.few(start.reduction.zoom))
+            start, own, small = _pretrained(small, source, trainer)
+            best = _judged(start, small)
             if adapt:
-                best = _best(best, _judged(_adapted(start, source, trainer), small))
+                best = _best(best, _judged(_adapted(start, source.amplified(own), trainer), small))
         parts.append(best.learned)
         factors += own
         before += float((small.given["emphasis"] * small.given["draw"].square()).sum())
@@ -127,11 +126,11 @@ def _leaned(best: _Judged, strength: float, small: Batch) -> float:
     return max(_judged(best.learned, small).estimate.error - best.estimate.error, 0)
 
 
-def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Learned, list[float]]:
+def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Learned, list[float], Batch]:
     """The zoom, and then the factor that brings each component to the noise that the regulariser is set for.
 
     Each factor starts close to the best, and a colour's error hardly depends on the other colours' factors. So a few
-    solves find them all.
+    solves find them all. The sample that they were found on is returned too, with the factors applied.
     """
     channels = small.measured.shape[1]
     prior = pretrained(WORKING_NOISE, channels)
@@ -146,10 +145,12 @@ def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Le
 
     zooms = [zoom for zoom in _ZOOMS if zoom == 1 or zoom * min(small.measured.shape[-2:]) >= prior.size]
     zoom = next((a for a, b in pairwise(zooms) if sum(errors(a, 1, 1)) < sum(errors(b, 1, 1))), 1.0)
-    samples[zoom] = source.few(zoom)
+    if zoom < 1:
+        samples[zoom] = source.few(zoom)
     factors = [1 / least_near(lambda x, k=k: errors(zoom, 1 / x, zoom)[k], 1.0) for k in range(channels)]  # type: ignore[misc]
-    reduction = Reduction.for_noise(zoom, amplified(samples[zoom], factors).given["draw"])
-    return _Learned(_described("pretrained", reduction), model, None, reduction), factors
+    sample = amplified(samples[zoom], factors)
+    reduction = Reduction.for_noise(zoom, sample.given["draw"])
+    return _Learned(_described("pretrained", reduction), model, None, reduction), factors, sample
 
 
 def _described(kind: str, reduction: Reduction) -> str:
