@@ -30,7 +30,7 @@ def parser(description):
 @contextmanager
 def nothing_compiled():
     """Both compilers start from an empty cache, as in a user's first run."""
-    kernel._built.cache_clear()
+    kernel.built.cache_clear()
     with tempfile.TemporaryDirectory() as folder:
         names = "TORCHBILEVEL_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR"
         with mock.patch.dict(os.environ, dict.fromkeys(names, folder)):

@@ -25,7 +25,7 @@ def test_a_stencil_is_built_again_only_for_another_target(folder, monkeypatch):
         return compile(compiler, text, *options)
 
     def as_in_a_new_process():
-        kernel._built.cache_clear()
+        kernel.built.cache_clear()
         built, _ = kernel.build(lambda u: [3 * u], [torch.rand(1, 1, 4, 5)])
         u = torch.rand(1, 1, 4, 5)
         assert torch.equal(built(u)[0], 3 * u)

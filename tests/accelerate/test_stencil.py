@@ -232,14 +232,14 @@ def test_tensors_from_outside_are_followed_through_changes():
     ("dim", "sizes"), [(-2, [(9, 20), (33, 17)]), (-3, [(1, 1, 4, 9, 20), (1, 1, 7, 33, 17)])]
 )
 def test_one_build_serves_images_of_any_size(dim, sizes):
-    kernel._built.cache_clear()
+    kernel.built.cache_clear()
     for size in sizes:
         assert_same(
             lambda u: [F.pad((u * u + 1).diff(dim=dim), (1, 0)), u.sum()],
             lambda size=size: [torch.rand(size)],
             1e-5,
         )
-    assert kernel._built.cache_info().misses == 1
+    assert kernel.built.cache_info().misses == 1
 
 
 @pytest.mark.parametrize(

@@ -65,13 +65,13 @@ class Bands:
     """A batch, mirrored by ``radius`` at its edges and cut into overlapping bands.
 
     A function of a band is also given ``inside``, which is 1 at the pixels within the image: to fill whole squares of
-    side ``cell``, the image is mirrored further.
+    side ``cell``, the image is mirrored further. ``pixels`` overrides the size of a band.
     """
 
-    def __init__(self, u: Tensor, radius: int, cell: int = 1) -> None:
+    def __init__(self, u: Tensor, radius: int, cell: int = 1, pixels: int | None = None) -> None:
         self.shape = u.shape
         height, width = (n + -n % cell for n in u.shape[-2:])
-        step = max(2 * radius + cell - 1, _band_pixels(u, cell) // width) // cell * cell
+        step = max(2 * radius + cell - 1, (pixels or _band_pixels(u, cell)) // width) // cell * cell
         tops = range(0, height, step)
         rows = [
             _mirrored(top - radius, min(top + step, height) + radius, u.shape[-2], u.device) for top in tops

@@ -27,7 +27,7 @@ _FLAGS = "-std=c++17 -O2 -march=native -fno-math-errno -ffp-contract=fast -fopen
 def _compile(compiler: str, text: str, *options: str) -> str:
     command = [*shlex.split(compiler), *_FLAGS.split(), "-xc++", "-", *options]
     # In a session of its own, so that a Ctrl-C which the fit handles does not pass for a failed build.
-    done = subprocess.run(command, input=text, capture_output=True, text=True, start_new_session=True)
+    done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8", start_new_session=True)
     if done.returncode:
         raise Unsupported(f"{command[0]} failed: {done.stderr}")
     return done.stdout
@@ -41,7 +41,8 @@ def _target(compiler: str) -> str:
 
 
 @functools.cache
-def _built(text: str) -> Callable[..., None]:
+def built(text: str) -> Callable[..., None]:
+    """The function ``step(memory, numbers, threads)`` of this C++."""
     compiler = os.environ.get("CXX") or "g++"
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         library, key = Path(folder) / "step.so", _target(compiler) + text
@@ -95,7 +96,7 @@ class Kernel:
         )
         alike = [i for i in new if i in old and _form(outputs[i]) == _form(inputs[i])]
         source = Source(graph, [*recorder.inputs, *recorder.constants], {new[i]: old[i] for i in alike})
-        self.text, self._step = source.text, _built(source.text)
+        self.text, self._step = source.text, built(source.text)
         self._numbers = (ctypes.c_long * len(source.names.numbers))(*source.names.numbers)
         self._workspace = source.shared_bytes, source.private_bytes
         position = {buffer: i for i, buffer in old.items()}

@@ -2,6 +2,8 @@
 
 from importlib.resources import files
 
+import torch
+
 from torchbilevel._accelerate.stencil.graph import (
     TYPES,
     Buffer,
@@ -20,6 +22,12 @@ from torchbilevel._accelerate.stencil.sweep import Sweep
 _ALIGNMENT = 64
 # Coupled channels each have their own code.
 _MOST_COUPLED = 4
+
+
+def prelude(real: torch.dtype) -> str:
+    """The vectors of this type, and the functions on them, that the C++ is written in."""
+    text = files(__package__).joinpath("prelude.hpp").read_text()
+    return f"typedef {TYPES[real]} Real; constexpr long REACH = {REACH};\n{text}"
 
 
 class Source:
@@ -51,8 +59,7 @@ class Source:
         self.private_bytes = max(sweep.private for sweep in sweeps) * graph.real.itemsize
         self.text = "\n".join(
             [
-                f"typedef {TYPES[graph.real]} Real; constexpr long REACH = {REACH};",
-                files(__package__).joinpath("prelude.hpp").read_text(),
+                prelude(graph.real),
                 'extern "C" void step(char** memory, const long* n, long threads) {',
                 *self._declarations(),
                 *body,

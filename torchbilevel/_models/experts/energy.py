@@ -67,16 +67,16 @@ def _coupled(matrix: Tensor, t: Tensor) -> Tensor:
     return torch.bmm(matrix.expand(len(t), -1, -1), t.flatten(2)).view(t.shape)
 
 
-def _shares(inside: Tensor) -> list[Tensor]:
+def shares(inside: Tensor) -> list[Tensor]:
     """The share of each block, and of each cell, that counts."""
     blocks = functional.avg_pool2d(inside[None], 2)
-    shares = functional.pad(blocks, (1, 1, 1, 1)), functional.avg_pool2d(blocks, 2)
-    return [x[0, :, None, None, None] for x in shares]
+    parts = functional.pad(blocks, (1, 1, 1, 1)), functional.avg_pool2d(blocks, 2)
+    return [x[0, :, None, None, None] for x in parts]
 
 
 def band_energy(band: Tensor, inside: Tensor, *parts: Tensor) -> Tensor:
     """What the :class:`Experts` of these ``parts`` cost in each image of ``band``."""
-    experts, (blocks, cells) = Experts(*parts), _shares(inside)
+    experts, (blocks, cells) = Experts(*parts), shares(inside)
     heard, bend = _heard(band, experts)[1], experts.bend
     r = (heard + bend**2).sqrt()
     t = (heard / ((r + bend) * (1 + bend * r))).atan().unflatten(3, (len(band), -1))
@@ -92,7 +92,7 @@ def band_energy(band: Tensor, inside: Tensor, *parts: Tensor) -> Tensor:
 
 def band_gradient(band: Tensor, inside: Tensor, *parts: Tensor) -> Tensor:
     """The gradient of :func:`band_energy`."""
-    experts, (blocks, cells) = Experts(*parts), _shares(inside)
+    experts, (blocks, cells) = Experts(*parts), shares(inside)
     couples, heard = _heard(band, experts)
     r, recorded = heard.add_(experts.bend**2).sqrt_(), torch.is_grad_enabled()
     t = r.atan().sub_(experts.bend.atan()).unflatten(3, (len(band), -1))

@@ -10,6 +10,7 @@ from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._io.saving import storable
 from torchbilevel._linear.differences import difference, difference_adjoint
 from torchbilevel._models.experts.energy import CELL, MARGIN, Experts, band_energy, band_gradient
+from torchbilevel._models.experts.native import BAND_PIXELS, native_gradient
 from torchbilevel._models.experts.scale import Plan, Scale
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._operators.bands import Bands
@@ -63,7 +64,10 @@ class FieldOfExperts(Regularizer):
             return super().energy_gradient(u, z)
 
         def at(scale: Scale, x: Tensor) -> Tensor:
-            return self._bands(x).gradient(band_gradient, *_experts(scale, x))
+            experts = _experts(scale, x)
+            if native := native_gradient(x, experts):
+                return self._bands(x, BAND_PIXELS // self.channels).gradient(native, *experts)
+            return self._bands(x).gradient(band_gradient, *experts)
 
         x = self._planes(u)
         total = at(self.full, x)
@@ -90,8 +94,8 @@ class FieldOfExperts(Regularizer):
     def extra_repr(self) -> str:
         return f"channels={self.channels}, fine={self.fine}, coarse={self.coarse}, size={self.size}"
 
-    def _bands(self, x: Tensor) -> Bands:
-        return Bands(x, self.size // 2 - 1 + MARGIN, CELL)
+    def _bands(self, x: Tensor, pixels: int | None = None) -> Bands:
+        return Bands(x, self.size // 2 - 1 + MARGIN, CELL, pixels)
 
     def _planes(self, u: Tensor) -> Tensor:
         """``u`` as flat images of brightness and colour differences, about zero and in units of the noise."""

@@ -1,0 +1,86 @@
+"""``band_gradient`` as C++, for the solves on a CPU that spend nearly all their time in it."""
+
+import ctypes
+import platform
+from collections.abc import Callable
+from importlib.resources import files
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import has_torch_function
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+from torchbilevel._accelerate.stencil.graph import Unsupported
+from torchbilevel._accelerate.stencil.kernel import built
+from torchbilevel._accelerate.stencil.source import prelude
+from torchbilevel._linear.power import probe_like
+from torchbilevel._models.experts.energy import CELL, MARGIN, Experts, band_gradient, shares
+
+#: Only a few rows are in the cache at a time, so a band can be large. This limits the copies of it.
+BAND_PIXELS = 2**20
+# A smaller image is solved before a compiler has finished.
+_LEAST_VALUES = 2**12
+# Those of the widest vectors, and the rows of workspace that gradient.hpp takes for each expert and channel.
+_LANES, _WORK_ROWS = 16, 20
+
+_checked: dict[tuple[int, ...], "_Gradient | None"] = {}
+
+
+class _Gradient:
+    def __init__(self, channels: int, couples: int, size: int) -> None:
+        constants = f"constexpr long CHANNELS = {channels}, COUPLES = {couples}, SIZE = {size};"
+        text = files(__package__).joinpath("gradient.hpp").read_text(encoding="utf-8")
+        self._step = built("\n".join([prelude(torch.float32), constants, text]))
+
+    def __call__(self, band: Tensor, inside: Tensor, *parts: Tensor) -> Tensor:
+        experts, threads = Experts(*parts), torch.get_num_threads()
+        (images, channels, rows, width), half = band.shape, experts.filters.shape[3]
+        blocks, cells = (x.flatten(1) for x in shares(inside))
+        columns = blocks.shape[1]
+        # The C++ takes two vectors at a time, and looks half a filter or a pooling window to the side.
+        pitch = columns + -columns % (2 * _LANES) + (half // _LANES + 1) * _LANES
+        image = band.new_zeros(images, channels, rows, 2, pitch)
+        image[..., : width // 2] = band.unflatten(3, (-1, 2)).mT
+        starts = cells.new_zeros(len(cells), pitch)
+        starts[:, : columns - 2 : 2] = cells
+        gradients = band.new_zeros(threads, *image.shape)
+        work = band.new_empty(threads, _WORK_ROWS * channels * len(experts.bend) * pitch)
+        given = [image, functional.pad(blocks, (0, pitch - columns)), starts, experts.filters[:, :, :half]]
+        given += [experts.bend, experts.bend.atan(), *experts[2:]]
+        memory = [*(x.contiguous() for x in given), gradients, work]
+        addresses = (ctypes.c_void_p * len(memory))(*(x.data_ptr() for x in memory))
+        numbers = (ctypes.c_long * 6)(images, rows, pitch, columns, len(cells), work.shape[1])
+        self._step(addresses, numbers, threads)
+        return torch.stack(gradients.sum(0)[..., : width // 2].unbind(3), -1).flatten(3)
+
+
+def _agrees(gradient: _Gradient, experts: Experts) -> bool:
+    inside, side = (
+        experts.bend.new_ones(2 * CELL, 2 * CELL),
+        experts.filters.shape[2] - 2 + 2 * (MARGIN + CELL),
+    )
+    band = probe_like(inside.new_empty(1, len(experts.typical), side, side))
+    found, expected = (function(band, inside, *experts) for function in (gradient, band_gradient))
+    return bool((found - expected).norm() <= 1e-4 * expected.norm())
+
+
+def native_gradient(x: Tensor, experts: Experts) -> Callable[..., Tensor] | None:
+    """What can stand in for ``band_gradient`` on the bands of ``x``, if anything."""
+    is_watched = torch.is_grad_enabled() or has_torch_function((x,)) or is_in_torch_dispatch_mode()
+    if (
+        is_watched
+        or torch.compiler.is_compiling()
+        or platform.system() != "Linux"
+        or x.numel() < _LEAST_VALUES
+        or not all(y.is_cpu and y.dtype == torch.float32 for y in (x, *experts))
+    ):
+        return None
+    key = len(experts.typical), len(experts.bend) // 2, experts.filters.shape[2]
+    if key not in _checked:
+        try:
+            gradient = _Gradient(*key)
+            _checked[key] = gradient if _agrees(gradient, experts) else None
+        except (Unsupported, OSError):  # as without a compiler
+            _checked[key] = None
+    return _checked[key]
