@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -109,3 +110,10 @@ def test_a_file_without_noise_is_copied_with_one_warning(cli):
     assert torch.equal(tb.read_image("out/a.png"), tb.read_image("a.png"))
     cli("restore a.png --out out --no-figure --overwrite --noise 60")
     assert not torch.equal(tb.read_image("out/a.png"), tb.read_image("a.png"))
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_bars_show_only_on_a_terminal(cli, counts, no_figure, monkeypatch, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    status, _, err = cli("restore frames/0.tif --out out")
+    assert (status, "\r" in err) == (0, terminal)

@@ -51,10 +51,14 @@ def complain(text: str) -> None:
     _print("torchbilevel: " + " ".join(text.splitlines()), sys.stderr)
 
 
+def shows_bars() -> bool:
+    return is_leader() and sys.stderr.isatty()
+
+
 def progress(items: Iterable[Any] | None = None, **options: Any) -> Any:
     from tqdm import tqdm
 
-    return tqdm(items, dynamic_ncols=True, leave=False, disable=not is_leader(), **options)
+    return tqdm(items, dynamic_ncols=True, leave=False, disable=not shows_bars(), **options)
 
 
 def dimensions(shape: Sequence[int]) -> str:

@@ -85,6 +85,7 @@ def _fit(options: Namespace, folder: RunFolder, job: Job, device: torch.device) 
             max_steps=options.max_steps or default_steps,
             max_seconds=from_leader(Deadline(options).for_training),
             patch_size=job.patch_size,
+            # Also into a log, where it is the only record of how a long run is going.
             progress=True,
             compile=options.compile,
             device=device,

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel._cli.console import complain, dimensions, is_leader
+from torchbilevel._cli.console import complain, dimensions, shows_bars
 from torchbilevel._cli.inputs import Input
 from torchbilevel._cli.psf import PSF
 from torchbilevel._core.errors import InputError
@@ -46,7 +46,7 @@ def learn_from(
         strength=options.strength,
         spacing=spacing,
         device=device,
-        progress=is_leader(),
+        progress=shows_bars(),
         **more,
     )
 
