@@ -103,10 +103,33 @@ def test_inpainting_that_creeps_towards_zero_ends_at_a_weight_that_no_grid_beats
     assert error_of(model, z, b) < 1.015 * min(error_of(make(w), z, b) for w in (3e-4, 2e-3, 1e-2))
 
 
-def test_second_differences_flatten_an_image_behind_an_operator_in_few_steps():
-    z = torch.rand(1, 1, 12, 12, dtype=torch.float64)
-    model = tb.VariationalModel(tb.SecondOrderTV(1e4, 1e-2), tb.Downsample(2))
-    assert (model(z, tolerance=1e-4, max_steps=150) - z.mean()).abs().max() < 1e-4
+@pytest.mark.parametrize("kind", ["downsampling", "mask", "fourier", "periodic blur", "blur"])
+def test_second_differences_flatten_an_image_behind_an_operator_in_few_steps(kind):
+    known, kernel, ramp = torch.rand(24, 24) < 0.5, torch.ones(3, 3) / 9, torch.arange(24.0) / 24
+    known[0, 0] = True
+    operator = {
+        "downsampling": tb.Downsample(2),
+        "mask": tb.Mask(known),
+        "fourier": tb.FourierSampling(known),
+        "periodic blur": tb.Blur(kernel, "periodic"),
+        "blur": tb.Blur(kernel),
+    }[kind].double()
+    image = (ramp + torch.rand(1, 1, 24, 24)).double()
+    z, ones = operator(image), operator(torch.ones_like(image))
+    best_constant = ((ones.conj() * z).sum() / ones.abs().square().sum()).real
+    model = tb.VariationalModel(tb.SecondOrderTV(1e5, 1e-2), operator)
+    assert (model(z, tolerance=1e-4, max_steps=300) - best_constant).abs().max() < 1e-3
+
+
+def test_a_fit_finds_the_large_second_order_weight_that_a_nearly_flat_image_needs():
+    b, known = 0.5 + 0.002 * torch.randn(1, 1, 32, 32), torch.rand(32, 32) < 0.5
+    z = known * (b + 0.1 * torch.randn_like(b))
+
+    def make(weight):
+        return tb.VariationalModel(tb.SecondOrderTV(weight, 1e-2), tb.Mask(known))
+
+    assert tb.fit(model := make(0.01), (z, b), max_steps=1500).converged
+    assert error_of(model, z, b) < 1.02 * min(error_of(make(w), z, b) for w in (1.0, 10.0, 100.0))
 
 
 class Misleading(tb.InnerProblem):

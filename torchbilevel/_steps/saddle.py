@@ -12,6 +12,9 @@ the balance of primal and dual progress.
 
 The data term is G if it is squared and M can hold its Hessian exactly. Otherwise it is one more term, the last,
 whose K is the forward operator: what the operator does not see then moves far faster than under a bound on AᵀA.
+
+Only the cosine transform holds second differences. Under any other M, a ramp moves hundreds of times too slowly at a
+large weight. Where G needs another M, the step blends the two inverses, which is again the inverse of a bound.
 """
 
 from collections.abc import Sequence
@@ -42,13 +45,19 @@ _LEAST_SHARE = 1e-2
 
 
 class Lengths(NamedTuple):
-    """Each term's weight and σ; M⁻¹, by pixel or by frequency on ``grid``; and the data term's curvature."""
+    """Each term's weight and σ, and the data term's curvature. M⁻¹ is the sum of the ``inverses``.
+
+    Each of those is by frequency on its grid, or by pixel.
+    """
 
     weights: list[Tensor]
     sigmas: list[Tensor]
-    inverse: Tensor
-    grid: Grid | None
     stiffness: Tensor
+    inverses: list[tuple[Tensor, Grid | None]]
+
+    @property
+    def by_frequency(self) -> bool:
+        return any(grid for _, grid in self.inverses)
 
 
 def change_of(before: Field, after: Field) -> Tensor:
@@ -100,25 +109,29 @@ class Saddle:
                 raised = torch.where(sigmas[j] == 0, eps ** (2 / 3) * stiffness, (least - sigmas[j]).relu())
                 weights[j], sigmas[j] = weights[j] + raised * scales[j], sigmas[j] + raised
             sigmas[j] = sigmas[j].maximum(least)
-        grid = self.operator.grid
-        # A data term in the dual is one number in M, which can then hold the differences exactly. Only first
-        # differences with no operator are faster in pixels, where a step is a stencil. A periodic M takes a ramp for
-        # a jump at the edge, and second differences would then move it hundreds of times too slowly.
-        if not grid and self.dual_data:
-            if any(isinstance(x, Hessian) for x in transforms):
-                grid = Mirrored(2 * n for n in spatial_size(u))
-            elif not self.direct:
-                grid = spatial_size(u)
         if self.dual_data and self.squared and transforms and not self.operator.grid:
             # M does not know what A does not see, which moves at the speed of the regularisers' share in it,
             # while the data term's dual moves at the speed of its σ. The two are balanced here.
             shares = added(sigma * x.squared_norm for sigma, x in zip(sigmas, transforms, strict=False))
             balance = (shares / squared_norm).clamp(min=_LEAST_SHARE).sqrt()
             sigmas[-1] = sigmas[-1].minimum(balance / DATA_SCALES[1])
-        data = squared_norm if (stated := self.operator.bound(grid, u)) is None else stated
-        parts = (sigma * x.bound(grid, u) for sigma, x in zip(sigmas, transforms, strict=False))
-        metric = sum(parts, (data * sigmas[-1] if self.dual_data else data) + least)
-        return Lengths(weights, sigmas, metric.reciprocal(), grid, stiffness)
+
+        def inverse(grid: Grid | None, stated: Tensor | float | None) -> Tensor:
+            data = squared_norm if stated is None else stated
+            parts = (sigma * x.bound(grid, u) for sigma, x in zip(sigmas, transforms, strict=False))
+            return sum(parts, (data * sigmas[-1] if self.dual_data else data) + least).reciprocal()
+
+        grid, cosine = self.operator.grid, Mirrored(2 * n for n in spatial_size(u))
+        second = [sigma for sigma, x in zip(sigmas, transforms, strict=False) if isinstance(x, Hessian)]
+        # A data term in the dual is one number in M, which can then hold the differences exactly. Only first
+        # differences with no operator are faster in pixels, where a step is a stencil.
+        if not grid and self.dual_data:
+            grid = cosine if second else None if self.direct else spatial_size(u)
+        inverses = [(own := inverse(grid, self.operator.bound(grid, u)), grid)]
+        if second and grid is not cosine and not self.denoises:
+            share = added(second) / (added(second) + squared_norm * (sigmas[-1] if self.dual_data else 1))
+            inverses = [((1 - share) * own, grid), (share * inverse(cosine, None), cosine)]
+        return Lengths(weights, sigmas, stiffness, inverses)
 
     def data_gradient(self, state: State, *, affine: bool = True) -> Tensor:
         """The data term's part of the primal condition; not ``affine``, that of its linearisation."""
@@ -132,14 +145,15 @@ class Saddle:
 
     def primal_step(self, u: Tensor, gradient: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
         """The relaxed new iterate, and the extrapolated point 2u⁺ - u."""
-        inverse, grid = lengths.inverse, lengths.grid
-        change = fourier_multiply(gradient, inverse, grid) if grid else inverse * gradient
+        change = added(
+            fourier_multiply(gradient, x, grid) if grid else x * gradient for x, grid in lengths.inverses
+        )
         return u.sub(change, alpha=RELAXATION), u.sub(change, alpha=2)
 
     def rounding(self, state: State) -> Tensor:
         size = state.u.abs()
         # A Fourier transform spreads the rounding of its largest values over the whole image.
-        size = size + norm(size) / size[0].numel() ** 0.5 if self.lengths(state).grid else size
+        size = size + norm(size) / size[0].numel() ** 0.5 if self.lengths(state).by_frequency else size
         return size.mul_(torch.finfo(size.dtype).eps)
 
     def distance(
@@ -151,7 +165,7 @@ class Saddle:
         rounding: Tensor | None = None,
     ) -> Tensor:
         """A residual in the image's units, from the norm of its primal part and a step of the duals."""
-        _, sigmas, _, _, stiffness = self.lengths(state)
+        _, sigmas, stiffness, _ = self.lengths(state)
         square = ratio(gradient, stiffness) ** 2
         for j, (term, sigma, before, after) in enumerate(zip(self.terms, sigmas, old, new, strict=True)):
             if j == len(self.regularizers):

@@ -123,5 +123,5 @@ class PrimalDualLocal(Local):
         if self.inner.denoises:
             # Each pixel that enters or leaves a flat region puts a spike into the gradient, of which the metric lets
             # only a small part reach p. Measured halfway between the two, the residual does not grow with σ.
-            gradient = gradient * self.lengths.inverse.sqrt()
+            gradient = gradient * self.lengths.inverses[0][0].sqrt()
         return self.inner.distance(self.state, norm(gradient), adjoint.fields, duals)

@@ -100,7 +100,7 @@ class PrimalDual(Saddle, InnerStep):
         """As ``PrimalDualLocal`` measures them. In denoising, a step moves each pixel by M⁻¹ times its gradient."""
         if not self.denoises:
             return None
-        state, metric, found = states[0], 1 / self.lengths(states[0]).inverse, []
+        state, metric, found = states[0], 1 / self.lengths(states[0]).inverses[0][0], []
         for before, after in zip(states, step(), strict=True):
             change, rounding = after.u - before.u, None
             if before is state:
@@ -131,7 +131,7 @@ class PrimalDual(Saddle, InnerStep):
             sigma, is_data = lengths.sigmas[j], j == len(self.regularizers)
             size = 1.0 if is_data else transform.squared_norm
             primal = sigma * (
-                norm(*transform.field(change)) if lengths.grid or is_data else size**0.5 * moved
+                norm(*transform.field(change)) if lengths.by_frequency or is_data else size**0.5 * moved
             )
             balanced = ((_BALANCE if self.squared else 1) * primal / dual).clamp(1 / 4, 4) ** 0.25
             relaxed = 1 + 0.2 * (sigma * size > _STIFF * lengths.stiffness).to(sigma.dtype)
