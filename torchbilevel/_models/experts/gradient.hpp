@@ -29,14 +29,40 @@ static __attribute__((noinline)) void product(Two* out, const Real* matrix, cons
 }
 
 // From four mirrored places to the four symmetries, in the order of the filters. `unfold` is the adjoint.
-INLINE void fold(Vector& a, Vector& b, Vector& c, Vector& d) {
-    const Vector p = a + b, q = a - b, r = c + d, s = c - d;
+template <class T> INLINE void fold(T& a, T& b, T& c, T& d) {
+    const T p = a + b, q = a - b, r = c + d, s = c - d;
     a = p + r, b = p - r, c = q - s, d = q + s;
 }
 INLINE void unfold(Vector& a, Vector& b, Vector& c, Vector& d) {
     const Vector p = a + b, r = a - b, q = c + d, s = d - c;
     a = p + q, b = p - q, c = r + s, d = r - s;
 }
+
+// A matrix of `couplings` in symmetry.py. It keeps the four symmetries apart, which saves three quarters of a product.
+struct Coupling {
+    static constexpr long N = EXPERTS / 4;
+    Real blocks[4][N * N];
+
+    explicit Coupling(const Real* matrix) {
+        for (long i = 0; i < N * N; i++) {
+            const Real* const entry = matrix + i / N * EXPERTS + i % N;
+            for (long s = 0; s < 4; s++) blocks[s][i] = entry[s * N] / 4;
+            fold(blocks[0][i], blocks[1][i], blocks[2][i], blocks[3][i]);
+        }
+    }
+    __attribute__((noinline)) void apply(Two* out, const Two* in) const {
+        Two folded[4][N];
+        for (long n = 0; n < N; n++)
+            for (long k = 0; k < 2; k++) {
+                Vector a = in[n][k], b = in[N + n][k], c = in[2 * N + n][k], d = in[3 * N + n][k];
+                fold(a, b, c, d);
+                folded[0][n][k] = a, folded[1][n][k] = b, folded[2][n][k] = c, folded[3][n][k] = d;
+            }
+        for (long s = 0; s < 4; s++) product<N, N, N, 1>(out + s * N, blocks[s], folded[s]);
+        for (long n = 0; n < N; n++)
+            for (long k = 0; k < 2; k++) unfold(out[n][k], out[N + n][k], out[2 * N + n][k], out[3 * N + n][k]);
+    }
+};
 
 // For x ≥ 0. The polynomial is atan's on [0, 1], to within float32's rounding.
 INLINE Vector arctangent(Vector x) {
@@ -54,9 +80,10 @@ struct Heard {
     Two even[EXPERTS], odd[EXPERTS], t[EXPERTS], slope[EXPERTS];
 };
 
-// Images are (B, C, rows, 2, pitch), with their even and odd columns apart. The experts' tensors are as in Python.
+// Some rows of one image, as (C, rows, 2, pitch): even and odd columns apart. The experts' tensors are as in Python.
 struct Band {
-    const Real *image, *blocks, *cells, *quarters, *bend, *rest, *height, *mixing, *typical, *local, *around;
+    const Real *image, *blocks, *cells, *quarters, *bend, *rest, *height, *mixing, *typical;
+    const Coupling &local, &around;
     Real* gradient;
     long rows, pitch, vectors;
 
@@ -116,7 +143,7 @@ struct Band {
                         auto both = [&](long j) { return load(above + i + j) + load(below + i + j); };
                         sums[n][k] = (both(0) + both(1)) + (both(2) + both(3));
                     }
-                product<EXPERTS, EXPERTS, EXPERTS, 1>(coupled, around, sums);
+                around.apply(coupled, sums);
                 for (long n = 0; n < EXPERTS; n++)
                     for (long k = 0; k < 2; k++) {
                         const long j = column + k * LANES;
@@ -130,7 +157,7 @@ struct Band {
         Two gain[CHANNELS][EXPERTS], share;
         for (long k = 0; k < 2; k++) share[k] = counts[k] ? load(blocks + (row + k) * pitch + column) : Vector{};
         for (long c = 0; c < CHANNELS; c++) {
-            product<EXPERTS, EXPERTS, EXPERTS, 1>(gain[c], local, heard[c].t);
+            local.apply(gain[c], heard[c].t);
             for (long n = 0; n < EXPERTS; n++) {
                 const long i = (c * EXPERTS + n) * pitch + column;
                 auto both = [&](long j) { return load(above + i - j) + load(below + i - j); };
@@ -171,37 +198,60 @@ struct Band {
         }
     }
 
-    // The gradient of the rows of cells from `first` up to `end`. Each lies on two pairs of rows of blocks.
-    void sweep(long first, long end, Real* work) const {
+    // The gradient of the rows of cells up to `end`. Each lies on two pairs of rows of blocks.
+    void sweep(long end, Real* work) const {
         const long plane = CHANNELS * EXPERTS * pitch;
         Heard* const heard = (Heard*)(work + 4 * plane);
         auto sums = [&](long pair) { return work + pair % 2 * plane; };
         auto pulls = [&](long row) { return work + (2 + row % 2) * plane; };
         auto kept = [&](long pair, long vector) { return heard + (pair % 2 * vectors + vector) * CHANNELS; };
         __builtin_memset(work, 0, 4 * plane * sizeof(Real));
-        for (long pair = first; pair <= end + 1; pair++) {
+        for (long pair = 0; pair <= end + 1; pair++) {
             for (long v = 0; pair <= end && v < vectors; v++) hear(2 * pair, v * LANES, kept(pair, v), sums(pair));
-            if (pair == first) continue;
+            if (pair == 0) continue;
             const long row = pair - 1;
             if (row < end) pool(row, sums(row), sums(pair), pulls(row));
             else __builtin_memset(pulls(row), 0, plane * sizeof(Real));
-            const bool counts[] = {row > first, row < end};
+            const bool counts[] = {row > 0, row < end};
             for (long v = 0; v < vectors; v++) pull(2 * row, v * LANES, kept(row, v), pulls(row), pulls(pair), counts);
         }
     }
 };
 
-// `memory` holds the tensors of a Band, with a gradient for each thread, and then each thread's workspace.
+// `memory` holds the images, their gradient, which starts at zero, the tensors of a Band, and each thread's workspace.
+// At most two threads may share a row of pixels, so that the order of their sums does not matter.
 extern "C" void step(Real** memory, const long* n, long threads) {
-    const long images = n[0], rows = n[1], pitch = n[2], columns = n[3], cells = n[4], work = n[5];
-    const long image = CHANNELS * rows * 2 * pitch;
-#pragma omp parallel num_threads(threads)
-    {
-        const long thread = omp_get_thread_num(), first = share(images * cells, 0), end = share(images * cells, 1);
-        for (long i = first / cells; i * cells < end && first < end; i++) {
-            const Band band = {memory[0] + i * image, memory[1], memory[2], memory[3], memory[4], memory[5], memory[6], memory[7],
-                memory[8], memory[9], memory[10], memory[11] + (thread * images + i) * image, rows, pitch, in_whole_vectors(columns) / LANES};
-            band.sweep(first > i * cells ? first - i * cells : 0, least(end - i * cells, cells), memory[12] + thread * work);
+    const long images = n[0], rows = n[1], width = n[2], pitch = n[3], most_rows = n[4], work = n[5];
+    const long cells = (rows - SIZE - 2) / 4, vectors = in_whole_vectors(width / 2 - HALF + 1) / LANES;
+    const Coupling local(memory[10]), around(memory[11]);
+#pragma omp parallel for num_threads(threads) schedule(static)
+    for (long part = 0; part < threads; part++) {
+        const long begin = images * cells * part / threads, end = images * cells * (part + 1) / threads;
+        Real *const image = memory[12] + part * work, *const gradient = image + CHANNELS * most_rows * 2 * pitch;
+        for (long next = begin; next < end;) {
+            const long i = next / cells, first = next % cells, count = least(end - next, cells - first);
+            const Band band = {image, memory[2] + 2 * first * pitch, memory[3] + first * pitch, memory[4], memory[5],
+                memory[6], memory[7], memory[8], memory[9], local, around, gradient, 4 * count + SIZE + 2, pitch, vectors};
+            auto each_row = [&](auto function) {
+                for (long c = 0; c < CHANNELS; c++)
+                    for (long y = 0; y < band.rows; y++)
+                        function(((i * CHANNELS + c) * rows + 4 * first + y) * width, band.at(c, 0, 0, y, 0));
+            };
+            const long bytes = CHANNELS * band.rows * 2 * pitch * sizeof(Real);
+            __builtin_memset(image, 0, bytes), __builtin_memset(gradient, 0, bytes);
+            each_row([&](long outside, long inside) {
+                const Real* const from = memory[0] + outside;
+#pragma omp simd
+                for (long x = 0; x < width / 2; x++) image[inside + x] = from[2 * x], image[inside + pitch + x] = from[2 * x + 1];
+            });
+            band.sweep(count, gradient + (gradient - image));
+#pragma omp critical
+            each_row([&](long outside, long inside) {
+                Real* const to = memory[1] + outside;
+#pragma omp simd
+                for (long x = 0; x < width / 2; x++) to[2 * x] += gradient[inside + x], to[2 * x + 1] += gradient[inside + pitch + x];
+            });
+            next += count;
         }
     }
 }

@@ -1,6 +1,7 @@
 """``band_gradient`` as C++, for the solves on a CPU that spend nearly all their time in it."""
 
 import ctypes
+import math
 import platform
 from collections.abc import Callable
 from importlib.resources import files
@@ -34,25 +35,25 @@ class _Gradient:
         self._step = built("\n".join([prelude(torch.float32), constants, text]))
 
     def __call__(self, band: Tensor, inside: Tensor, *parts: Tensor) -> Tensor:
-        experts, threads = Experts(*parts), torch.get_num_threads()
-        (images, channels, rows, width), half = band.shape, experts.filters.shape[3]
+        experts, (images, channels, rows, width) = Experts(*parts), band.shape
         blocks, cells = (x.flatten(1) for x in shares(inside))
-        columns = blocks.shape[1]
+        half, columns, margins = experts.filters.shape[3], blocks.shape[1], rows - len(inside)
+        # Each thread gets whole rows of cells, and more pixels than lie in their margins.
+        threads = max(1, min(torch.get_num_threads(), images * len(cells) // math.ceil(margins / CELL)))
+        most_rows = min(rows, CELL * math.ceil(images * len(cells) / threads) + margins)
         # The C++ takes two vectors at a time, and looks half a filter or a pooling window to the side.
         pitch = columns + -columns % (2 * _LANES) + (half // _LANES + 1) * _LANES
-        image = band.new_zeros(images, channels, rows, 2, pitch)
-        image[..., : width // 2] = band.unflatten(3, (-1, 2)).mT
         starts = cells.new_zeros(len(cells), pitch)
         starts[:, : columns - 2 : 2] = cells
-        gradients = band.new_zeros(threads, *image.shape)
-        work = band.new_empty(threads, _WORK_ROWS * channels * len(experts.bend) * pitch)
-        given = [image, functional.pad(blocks, (0, pitch - columns)), starts, experts.filters[:, :, :half]]
-        given += [experts.bend, experts.bend.atan(), *experts[2:]]
-        memory = [*(x.contiguous() for x in given), gradients, work]
+        work = band.new_empty(threads, (4 * most_rows + _WORK_ROWS * len(experts.bend)) * channels * pitch)
+        gradient = band.new_zeros(band.shape)
+        tensors = [band, gradient, functional.pad(blocks, (0, pitch - columns)), starts]
+        tensors += [experts.filters[:, :, :half], experts.bend, experts.bend.atan(), *experts[2:], work]
+        memory = [x.contiguous() for x in tensors]
         addresses = (ctypes.c_void_p * len(memory))(*(x.data_ptr() for x in memory))
-        numbers = (ctypes.c_long * 6)(images, rows, pitch, columns, len(cells), work.shape[1])
+        numbers = (ctypes.c_long * 6)(images, rows, width, pitch, most_rows, work.shape[1])
         self._step(addresses, numbers, threads)
-        return torch.stack(gradients.sum(0)[..., : width // 2].unbind(3), -1).flatten(3)
+        return gradient
 
 
 def _agrees(gradient: _Gradient, experts: Experts) -> bool:
