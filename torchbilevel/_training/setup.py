@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbilevel._accelerate.heap import room_for_steps
 from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.images import spatial_size
@@ -132,7 +133,10 @@ class Setup:
         minibatches, largest = self._read(memory / per_value)
         if minibatches is None:
             return self._stream(first, per_value, largest)
-        return Pool([list(map(self._new_group, batches)) for batches in minibatches], seed, started.sums)
+        # The checks come before the iterates, which would fill the room that their temporaries share.
+        with room_for_steps(first.measured, bands=False):
+            minibatches = [list(map(self.checked, batches)) for batches in minibatches]
+        return Pool([list(map(self.group, batches)) for batches in minibatches], seed, started.sums)
 
     def _stream(self, first: Batch, per_value: float, largest: int) -> PatchStream:
         """Of the patches asked for; else of whole samples, or of patches if the ``largest`` has no room."""
