@@ -1,16 +1,32 @@
 """The ``torchbilevel`` command. PyTorch is imported only after the arguments are understood."""
 
+import gc
 import os
 import sys
 import time
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from torchbilevel._cli.arguments import parse
 from torchbilevel._cli.console import complain, is_leader
 from torchbilevel._cli.threads import spin_less_if_busy
 from torchbilevel._core.errors import DivergenceError, InputError
+
+
+def _imported(name: str) -> ModuleType:
+    """A program that has PyTorch already is only calling the command, and its settings are left alone."""
+    if "torch" in sys.modules:
+        return import_module(name)
+    spin_less_if_busy(os.environ)
+    # PyTorch's objects last until the end. Searching them for garbage, on the way in and out, would take a second.
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,13 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Of several processes, `evaluate` has work only for the first.
     if options.command == "evaluate" and not is_leader():
         return 0
-    if "torch" not in sys.modules:
-        spin_less_if_busy(os.environ)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
-            import_module(f"torchbilevel._cli.{options.command}").run(options)
+            _imported(f"torchbilevel._cli.{options.command}").run(options)
             sys.stdout.flush()
     except BrokenPipeError:
         # As after `| head`. Python flushes once more on leaving, which must not fail again.
