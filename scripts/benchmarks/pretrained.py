@@ -43,7 +43,7 @@ def denoise(images, options):
         methods["bm3d"] = lambda z: with_bm3d(z, noise)
     pairs = list(data.Degraded(images, data.GaussianNoise(noise), seed=1))
     for name, method in methods.items():
-        method(centre(pairs[0][0], 32))
+        method(centre(pairs[0][0], 64))  # imports, and the first use's build
         began, busy = time.perf_counter(), time.process_time()
         scores = [psnr(method(noisy), clean) for noisy, clean in pairs]
         seconds, busy = time.perf_counter() - began, time.process_time() - busy

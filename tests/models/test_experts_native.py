@@ -67,4 +67,4 @@ def test_pytorch_takes_over_from_a_build_that_fails(calls, monkeypatch, fault):
         native, "built", kernel.built.__wrapped__ if fault == "no compiler" else lambda _: lambda *_: None
     )
     assert_exact(pretrained(0.1), torch.rand(1, 1, 16, 16))
-    assert list(native._checked.values()) == [None, None]
+    assert list(native._checked.values()) == [None]

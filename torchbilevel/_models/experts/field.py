@@ -10,7 +10,7 @@ from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._io.saving import storable
 from torchbilevel._linear.differences import difference, difference_adjoint
 from torchbilevel._models.experts.energy import CELL, MARGIN, Experts, band_energy, band_gradient
-from torchbilevel._models.experts.native import BAND_PIXELS, native_gradient
+from torchbilevel._models.experts.native import BAND_PIXELS, native_gradients
 from torchbilevel._models.experts.scale import Plan, Scale
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._operators.bands import Bands
@@ -63,16 +63,18 @@ class FieldOfExperts(Regularizer):
         if type(self).energy is not FieldOfExperts.energy:
             return super().energy_gradient(u, z)
 
-        def at(scale: Scale, x: Tensor) -> Tensor:
-            experts = _experts(scale, x)
-            if native := native_gradient(x, experts):
-                return self._bands(x, BAND_PIXELS // self.channels).gradient(native, *experts)
-            return self._bands(x).gradient(band_gradient, *experts)
-
         x = self._planes(u)
-        total = at(self.full, x)
+        scales = _experts(self.full, x), _experts(self.half_size, x)
+        native = native_gradients(x, scales)
+
+        def at(scale: int, x: Tensor) -> Tensor:
+            if native:
+                return self._bands(x, BAND_PIXELS // self.channels).gradient(native[scale], *scales[scale])
+            return self._bands(x).gradient(band_gradient, *scales[scale])
+
+        total = at(0, x)
         if min(x.shape[-2:]) > 1:
-            total = total + halved_adjoint(at(self.half_size, halved(x)), x.shape)
+            total = total + halved_adjoint(at(1, halved(x)), x.shape)
         total = (self.weight * self.noise).to(u.dtype) * _mixed(total, back=True)
         return total if u.ndim == 4 else total.unflatten(0, (len(u), -1)).transpose(1, 2)
 

@@ -3,8 +3,11 @@
 import ctypes
 import math
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from importlib.resources import files
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -25,7 +28,7 @@ _LEAST_VALUES = 2**12
 # Those of the widest vectors, and the rows of workspace that gradient.hpp takes for each expert and channel.
 _LANES, _WORK_ROWS = 16, 20
 
-_checked: dict[tuple[int, ...], "_Gradient | None"] = {}
+_checked: dict[tuple[tuple[int, int, int], ...], list["_Gradient"] | None] = {}
 
 
 class _Gradient:
@@ -66,22 +69,22 @@ def _agrees(gradient: _Gradient, experts: Experts) -> bool:
     return bool((found - expected).norm() <= 1e-4 * expected.norm())
 
 
-def native_gradient(x: Tensor, experts: Experts) -> Callable[..., Tensor] | None:
-    """What can stand in for ``band_gradient`` on the bands of ``x``, if anything."""
+def native_gradients(x: Tensor, scales: Sequence[Experts]) -> Sequence[Callable[..., Tensor]] | None:
+    """What can stand in for ``band_gradient`` at each of the ``scales`` of ``x``, if anything."""
     is_watched = torch.is_grad_enabled() or has_torch_function((x,)) or is_in_torch_dispatch_mode()
     if (
         is_watched
         or torch.compiler.is_compiling()
         or platform.system() != "Linux"
         or x.numel() < _LEAST_VALUES
-        or not all(y.is_cpu and y.dtype == torch.float32 for y in (x, *experts))
+        or not all(y.is_cpu and y.dtype == torch.float32 for y in chain([x], *scales))
     ):
         return None
-    key = len(experts.typical), len(experts.bend) // 2, experts.filters.shape[2]
-    if key not in _checked:
-        try:
-            gradient = _Gradient(*key)
-            _checked[key] = gradient if _agrees(gradient, experts) else None
-        except (Unsupported, OSError):  # as without a compiler
-            _checked[key] = None
-    return _checked[key]
+    keys = tuple((len(each.typical), len(each.bend) // 2, each.filters.shape[2]) for each in scales)
+    if keys not in _checked:
+        found = None
+        # Side by side, the builds take half as long. There may be no compiler.
+        with suppress(Unsupported, OSError), ThreadPoolExecutor() as pool:
+            found = list(pool.map(_Gradient, *zip(*keys, strict=True)))
+        _checked[keys] = found if found and all(map(_agrees, found, scales)) else None
+    return _checked[keys]
