@@ -52,9 +52,21 @@ def test_a_nan_is_passed_on(calls):
     assert pretrained(0.1).energy_gradient(u, u).isnan().any() and calls
 
 
-def test_a_gradient_that_is_recorded_is_left_to_pytorch(calls):
-    u = torch.rand(1, 1, 16, 16, requires_grad=True)
-    assert pretrained(0.1).energy_gradient(u, u).grad_fn and not calls
+@pytest.mark.parametrize("frozen", [True, False])
+def test_first_and_second_derivatives_of_the_gradient_are_those_of_float64(calls, frozen):
+    prior, (start, v) = pretrained(0.1).requires_grad_(not frozen), 0.3 * torch.rand(2, 1, 1, 16, 16)
+    learned = [prior.weight.requires_grad_(), *([] if frozen else [prior.full.taps])]
+
+    def derivatives(dtype):
+        u, direction = (x.to(dtype, copy=True).requires_grad_() for x in (start, v))
+        gradient = prior.energy_gradient(u, u)
+        first = torch.autograd.grad(gradient, [u, *learned], direction, retain_graph=True)
+        (product,) = torch.autograd.grad(gradient, u, direction, create_graph=True)
+        return *first, *torch.autograd.grad(product + gradient, [u, direction, *learned], v.to(dtype))
+
+    for found, exact in zip(derivatives(torch.float32), derivatives(torch.float64), strict=True):
+        assert (found - exact).norm() < 1e-4 * exact.norm()
+    assert bool(calls) == frozen
 
 
 @pytest.mark.parametrize("fault", ["no compiler", "wrong code"])

@@ -1,8 +1,12 @@
 """A field of experts at two scales, which follows the noise."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
+from torchbilevel._accelerate.heap import room_for_steps
 from torchbilevel._core.errors import InputError, check_number
 from torchbilevel._core.memo import remembered
 from torchbilevel._functionals.base import Penalty
@@ -10,7 +14,7 @@ from torchbilevel._functionals.penalties import NonNegative
 from torchbilevel._io.saving import storable
 from torchbilevel._linear.differences import difference, difference_adjoint
 from torchbilevel._models.experts.energy import CELL, MARGIN, Experts, band_energy, band_gradient
-from torchbilevel._models.experts.native import BAND_PIXELS, native_gradients
+from torchbilevel._models.experts.native import BAND_PIXELS, StandIn, native_gradients
 from torchbilevel._models.experts.scale import Plan, Scale
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._operators.bands import Bands
@@ -56,7 +60,8 @@ class FieldOfExperts(Regularizer):
             return self._bands(x).total(band_energy, *_experts(scale, x))
 
         x = self._planes(u)
-        total = at(self.full, x) + (at(self.half_size, halved(x)) if min(x.shape[-2:]) > 1 else 0)
+        with room_for_steps(x):
+            total = at(self.full, x) + (at(self.half_size, halved(x)) if min(x.shape[-2:]) > 1 else 0)
         return (self.weight * self.noise**2).to(u.dtype) * total.view(len(u), -1).sum(1)
 
     def energy_gradient(self, u: Tensor, z: Tensor) -> Tensor:
@@ -65,16 +70,20 @@ class FieldOfExperts(Regularizer):
 
         x = self._planes(u)
         scales = _experts(self.full, x), _experts(self.half_size, x)
-        native = native_gradients(x, scales)
 
-        def at(scale: int, x: Tensor) -> Tensor:
-            if native:
-                return self._bands(x, BAND_PIXELS // self.channels).gradient(native[scale], *scales[scale])
-            return self._bands(x).gradient(band_gradient, *scales[scale])
+        def by(functions: Sequence[Callable[..., Tensor]], pixels: int | None, x: Tensor) -> Tensor:
+            total = self._bands(x, pixels).gradient(functions[0], *scales[0])
+            if min(x.shape[-2:]) == 1:
+                return total
+            return total + halved_adjoint(
+                self._bands(halved(x), pixels).gradient(functions[1], *scales[1]), x.shape
+            )
 
-        total = at(0, x)
-        if min(x.shape[-2:]) > 1:
-            total = total + halved_adjoint(at(1, halved(x)), x.shape)
+        by_pytorch = partial(by, [band_gradient] * 2, None)
+        if native := native_gradients(x, scales):
+            total = StandIn.apply(x, partial(by, native, BAND_PIXELS // self.channels), by_pytorch)
+        else:
+            total = by_pytorch(x)
         total = (self.weight * self.noise).to(u.dtype) * _mixed(total, back=True)
         return total if u.ndim == 4 else total.unflatten(0, (len(u), -1)).transpose(1, 2)
 

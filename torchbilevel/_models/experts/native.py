@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib.resources import files
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,8 +19,10 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torchbilevel._accelerate.stencil.graph import Unsupported
 from torchbilevel._accelerate.stencil.kernel import built
 from torchbilevel._accelerate.stencil.source import prelude
+from torchbilevel._core.derivatives import differentiate
 from torchbilevel._linear.power import probe_like
 from torchbilevel._models.experts.energy import CELL, MARGIN, Experts, band_gradient, shares
+from torchbilevel._operators.pooling import Map
 
 #: Only a few rows are in the cache at a time, so a band can be large. This limits the copies of it.
 BAND_PIXELS = 2**20
@@ -59,6 +62,26 @@ class _Gradient:
         return gradient
 
 
+class StandIn(torch.autograd.Function):
+    """``fast(x)``, with the derivatives of its equal ``slow(x)``. That runs only once one is wanted."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, fast: Map, slow: Map) -> Tensor:
+        ctx.slow, ctx.graph = slow, None
+        ctx.save_for_backward(x)
+        return fast(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (x,), again = ctx.saved_tensors, torch.is_grad_enabled()
+        with torch.enable_grad():
+            output, point = ctx.graph or (ctx.slow(view := x.view_as(x)), view)
+        # The next product can use this graph too, unless it becomes part of another, which may free it.
+        ctx.graph = None if again else (output, point)
+        return differentiate(output, point, gradient, keep_graph=again), None, None
+
+
+@torch.no_grad()
 def _agrees(gradient: _Gradient, experts: Experts) -> bool:
     inside, side = (
         experts.bend.new_ones(2 * CELL, 2 * CELL),
@@ -71,9 +94,10 @@ def _agrees(gradient: _Gradient, experts: Experts) -> bool:
 
 def native_gradients(x: Tensor, scales: Sequence[Experts]) -> Sequence[Callable[..., Tensor]] | None:
     """What can stand in for ``band_gradient`` at each of the ``scales`` of ``x``, if anything."""
-    is_watched = torch.is_grad_enabled() or has_torch_function((x,)) or is_in_torch_dispatch_mode()
     if (
-        is_watched
+        has_torch_function((x,))
+        or is_in_torch_dispatch_mode()
+        or any(y.requires_grad for y in chain(*scales))
         or torch.compiler.is_compiling()
         or platform.system() != "Linux"
         or x.numel() < _LEAST_VALUES
