@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbilevel._core.reductions import beyond, contrast, dot, per_image, ratio
+from torchbilevel._core.reductions import beyond, contrast, dot, per_image
 from torchbilevel._linear.power import power_iteration, probe_like
 from torchbilevel._steps.adjoint.hessian import HessianLocal
 from torchbilevel._steps.inner.gradient_descent import GradientDescent
@@ -101,8 +101,7 @@ class Momentum(GradientDescent):
             above_rounding = square > 10 * dot(previous.abs(), self.rounding(state))
             flipped = above_rounding & (dot(velocity, previous) < -0.7 * square)
             curvature = torch.where(flipped, 1.5 * curvature, curvature)
-            # The probe settles on one spot; stirring in the velocity lets it find a stiffer one elsewhere.
-            probe = [torch.addcmul(vector, ratio(torch.full_like(square, 0.05), square.sqrt()), previous)]
+            probe = [vector]
         local.curvature = curvature
         return State(u, ((velocity,),), (stiffness, age, curvature, *probe)), local
 
