@@ -128,8 +128,8 @@ def test_a_fit_finds_the_large_second_order_weight_that_a_nearly_flat_image_need
     def make(weight):
         return tb.VariationalModel(tb.SecondOrderTV(weight, 1e-2), tb.Mask(known))
 
-    assert tb.fit(model := make(0.01), (z, b), max_steps=1500).converged
-    assert error_of(model, z, b) < 1.02 * min(error_of(make(w), z, b) for w in (1.0, 10.0, 100.0))
+    assert tb.fit(model := make(0.01), (z, b), max_steps=1000).converged
+    assert error_of(model, z, b) < 1.02 * min(error_of(make(w), z, b) for w in (10.0, 1000.0))
 
 
 class Misleading(tb.InnerProblem):

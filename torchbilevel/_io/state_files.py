@@ -17,8 +17,9 @@ _KIND = "torchbilevel checkpoint"
 CHECKPOINT_VERSION, LAYER_VERSION = 2, 1
 
 #: The key under which a field is stored. A field that is not listed has its own name; so to rename one, list it.
+#: The parts of a field with an empty key are stored beside its siblings.
 _KEYS = {
-    "groups": "cells",
+    "outer": "",
     "signal": "energy",
     "scale": "yardstick",
     "checked": "reviewed",
@@ -52,7 +53,9 @@ def _children(tree: Any, prefix: str) -> dict[Any, tuple[str, Any]] | None:
         else dict(enumerate(tree))
     )
     keys: dict[Any, Any] = {} if prefix.rpartition("/")[2] in _VERBATIM else _KEYS
-    return {name: (f"{prefix}/{keys.get(name, name)}", child) for name, child in items.items()}
+    return {
+        name: (f"{prefix}/{keys.get(name, name)}".removesuffix("/"), child) for name, child in items.items()
+    }
 
 
 def stored(tree: Any, prefix: str) -> Leaves:

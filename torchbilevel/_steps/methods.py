@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 
+from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError, check_number
 from torchbilevel._core.images import spatial_size
 from torchbilevel._functionals.penalties import ComposedPenalty, NonNegative
@@ -20,7 +21,7 @@ from torchbilevel._steps.outer.stochastic import Stochastic
 from torchbilevel._steps.outer.stopping import GAUSS_NEWTON, LONE_AT_JUMPS, LONE_PARAMETER, ON_LOSS, Stopping
 from torchbilevel._steps.problem import Evaluate, Pose, Problem
 from torchbilevel._steps.scheme import Scheme
-from torchbilevel._steps.single_step import SingleStep
+from torchbilevel._steps.single_step import SingleStep, Warm
 from torchbilevel._steps.solver import default_step
 from torchbilevel._steps.state import InnerStep
 
@@ -65,6 +66,10 @@ class Method:
 
     def adjoint_update(self, problem: Problem) -> Update | None:
         raise NotImplementedError
+
+    def prepare(self, step: SingleStep, warm: Warm, batch: Batch) -> Warm:
+        """A batch's first iterates, from the cold ones."""
+        return warm
 
     def single_step(
         self, pose: Pose, evaluate: Evaluate, parameters: Parameters, first: Problem

@@ -1,8 +1,7 @@
 """The methods of Suonperä and Valkonen (arXiv:2205.04862), whose step lengths are the user's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 
@@ -28,16 +27,6 @@ _SOLVERS = {"cg": cg, "bicgstab": bicgstab}
 _START_STEPS = 2000
 
 
-def _solved_start(step: SingleStep, warm: Warm, batch: Batch) -> Warm:
-    """The paper's initialisation: u⁰ = S_u(α⁰) and p⁰ = S_p(u⁰, α⁰)."""
-    problem, solver = step.pose(batch), Solver(step.pose, max_steps=_START_STEPS)
-    state = warm.inner._replace(u=solver.solve(batch)[1].u)
-    local, slope = HessianLocal(problem, state), step.evaluate(problem.output(state.u), batch).slope
-    return Warm(
-        state, tuple(State(solver.by_cg(local, x)) for x in step.linearise(problem, state, local, slope)[1])
-    )
-
-
 class PaperMethod(Method):
     """Gradient steps on u, Krylov steps on p, and a forward-backward step on α. Each method opens some settings.
 
@@ -48,12 +37,21 @@ class PaperMethod(Method):
     sigma: Sigma
     adjoint_steps: int
     inner_steps, solver, adjoint_tolerance, line_search = 1, "cg", 0.0, False
+    stopping = Stopping()
 
     def inner_step(self, problem: Problem) -> InnerStep:
         return GradientDescent(problem, self.tau or 0.0, self.inner_steps)
 
     def adjoint_update(self, problem: Problem) -> Update:
         return krylov(_SOLVERS[self.solver], self.adjoint_tolerance, self.adjoint_steps)
+
+    def prepare(self, step: SingleStep, warm: Warm, batch: Batch) -> Warm:
+        """The paper's initialisation: u⁰ = S_u(α⁰) and p⁰ = S_p(u⁰, α⁰)."""
+        problem, solver = step.pose(batch), Solver(step.pose, max_steps=_START_STEPS)
+        state = warm.inner._replace(u=solver.solve(batch)[1].u)
+        local, slope = HessianLocal(problem, state), step.evaluate(problem.output(state.u), batch).slope
+        sources = step.linearise(problem, state, local, slope)[1]
+        return Warm(state, tuple(State(solver.by_cg(local, source)) for source in sources))
 
     def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
         names = [entry.name for entry in step.parameters.entries]
@@ -66,10 +64,7 @@ class PaperMethod(Method):
             f"{self} diverged. Shorten its steps (tau and theta must stay below 2 over the Hessian's norm), or leave "
             "the method out"
         )
-        prepare = partial(_solved_start, step)
-        return Scheme(
-            step, outer, Stopping(), advice, prepare=prepare, runs_to_limit=True, traceable=type(self) is FIFB
-        )
+        return Scheme(step, outer, self.stopping, advice, runs_to_limit=True, traceable=type(self) is FIFB)
 
 
 @dataclass(frozen=True)
@@ -208,9 +203,7 @@ class Implicit(PaperMethod):
     solver: str = "cg"
     adjoint_steps: int = 1000
     adjoint_tolerance: float = 1e-5
+    stopping = Stopping(interval=1)
 
     def inner_step(self, problem: Problem) -> InnerStep:
         return _FreshSolve(problem, self.tau or 0.0, self.inner_steps)
-
-    def scheme(self, step: SingleStep, own_rule: OwnRule, *, noisy: bool) -> Scheme:
-        return replace(super().scheme(step, own_rule, noisy=noisy), stopping=Stopping(interval=1))

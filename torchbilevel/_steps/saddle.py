@@ -32,6 +32,8 @@ from torchbilevel._linear.differences import Hessian
 from torchbilevel._linear.maps import Field, Identity
 from torchbilevel._steps.state import State
 
+Duals = Sequence[Field]
+
 #: Anything below 2 converges; more than this saved no steps.
 RELAXATION = 1.5
 # σ must stay positive at weight zero; this is relative to ‖A‖². Behind an operator it has to follow the weight down
@@ -75,6 +77,8 @@ class Saddle:
     def __init__(self, split: Split, z: Tensor) -> None:
         self.operator, self.squared = split.operator, split.misfit is None
         self.direct, self.target = self.operator.direct, self.operator.target(z)
+        # The operator's part of a step doubles as the graph that its hypergradient needs.
+        self.records = self.operator.learnable or self.target.requires_grad
         self.denoises = self.squared and isinstance(self.operator, Identity)
         self.regularizers, self.terms = split.terms, list(split.terms)
         self.dual_data = not (self.squared and self.operator.exact)
@@ -135,19 +139,19 @@ class Saddle:
 
     def data_gradient(self, state: State, *, affine: bool = True) -> Tensor:
         """The data term's part of the primal condition; not ``affine``, that of its linearisation."""
-        if self.dual_data:
-            return self.operator.adjoint(state.fields[-1][0])
-        return self.operator.squared_gradient(state.u, self.target if affine else None)
+        with torch.set_grad_enabled(affine and self.records):
+            if self.dual_data:
+                return self.operator.adjoint(state.fields[-1][0])
+            return self.operator.squared_gradient(state.u, self.target if affine else None)
 
-    def add_duals(self, gradient: Tensor, duals: Sequence[Field]) -> Tensor:
+    def add_duals(self, gradient: Tensor, duals: Duals) -> Tensor:
         pairs = zip(self.regularizers, duals, strict=False)
         return sum((term.transform.field_adjoint(y) for term, y in pairs), gradient)
 
     def primal_step(self, u: Tensor, gradient: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
         """The relaxed new iterate, and the extrapolated point 2u⁺ - u."""
-        change = added(
-            fourier_multiply(gradient, x, grid) if grid else x * gradient for x, grid in lengths.inverses
-        )
+        parts = lengths.inverses
+        change = added(fourier_multiply(gradient, x, grid) if grid else x * gradient for x, grid in parts)
         return u.sub(change, alpha=RELAXATION), u.sub(change, alpha=2)
 
     def rounding(self, state: State) -> Tensor:
@@ -157,12 +161,7 @@ class Saddle:
         return size.mul_(torch.finfo(size.dtype).eps)
 
     def distance(
-        self,
-        state: State,
-        gradient: Tensor,
-        old: Sequence[Field],
-        new: Sequence[Field],
-        rounding: Tensor | None = None,
+        self, state: State, gradient: Tensor, old: Duals, new: Duals, rounding: Tensor | None = None
     ) -> Tensor:
         """A residual in the image's units, from the norm of its primal part and a step of the duals."""
         _, sigmas, stiffness, _ = self.lengths(state)

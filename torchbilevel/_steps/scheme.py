@@ -1,12 +1,10 @@
 """A method's steps and their controller, put together for one fit. The loop knows nothing else of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from torchbilevel._core.batch import Batch
 from torchbilevel._steps.outer.control import Outer
 from torchbilevel._steps.outer.stopping import Stopping
-from torchbilevel._steps.single_step import SingleStep, Warm
+from torchbilevel._steps.single_step import SingleStep
 
 
 @dataclass(frozen=True)
@@ -17,8 +15,6 @@ class Scheme:
     #: What a run that diverges is told, once it has gone back to good parameters ``most_restarts`` times.
     advice: str
     most_restarts: int = 0
-    #: Work on a batch's first iterates, before the first step.
-    prepare: Callable[[Warm, Batch], Warm] = lambda warm, batch: warm
     #: Whether the forward adjoint carries an iterate along with α.
     predicts: bool = False
     #: Whether a run is likely to go on until its limit.

@@ -62,9 +62,8 @@ class SingleStep:
         def adjoint() -> State:
             if self.update is None:
                 return inner.start_adjoint(state)
-            return State(
-                torch.zeros_like(state.u), (), (torch.zeros_like(state.u),) * (self.update is quasi_cg)
-            )
+            direction = (torch.zeros_like(state.u),) if self.update is quasi_cg else ()
+            return State(torch.zeros_like(state.u), (), direction)
 
         return Warm(state, tuple(adjoint() for _ in range(self.adjoints)))
 

@@ -72,9 +72,7 @@ class Solver:
         if max_steps < 1 or (tolerance is not None and not tolerance > 0):
             raise InputError(f"tolerance and max_steps must be positive; got {tolerance} and {max_steps}")
         self.pose, self.tolerance, self.max_steps = pose, tolerance, max_steps
-        self._step = Accelerator(
-            lambda state, batch: default_step(pose(batch)).step(state)[0], 1, watched=pose
-        )
+        self._step = Accelerator(lambda x, batch: default_step(pose(batch)).step(x)[0], 1, watched=pose)
         self._announced: set[torch.Size] = set()
 
     def __call__(self, batch: Batch) -> Tensor:
@@ -103,19 +101,11 @@ class Solver:
     def _tolerance(self, u: Tensor) -> float:
         return self.tolerance or _TOLERANCES[u.dtype]
 
-    def _iterate(
-        self,
-        what: str,
-        state: State,
-        advance: Callable[[State], tuple[State, Tensor]],
-        confirm: Callable[[State, Tensor], Tensor] | None = None,
-    ) -> State:
-        """``advance`` takes ten steps, and says how far from the solution they end. ``confirm`` may raise that."""
+    def _iterate(self, what: str, state: State, advance: Callable[[State], tuple[State, Tensor]]) -> State:
+        """``advance`` takes ten steps, and says how far from the solution they end."""
         with room_for_steps(state.u):
             for _ in range(0, self.max_steps, RETUNE_EVERY):
                 state, errors = advance(state)
-                if confirm and not (errors > self._tolerance(state.u)).any():
-                    errors = confirm(state, errors)
                 if (worst := float(errors.max())) <= self._tolerance(state.u):
                     return state
                 if not state.u.isfinite().all():
@@ -131,13 +121,11 @@ class Solver:
         inner, batch = default_step(problem := self.pose(batch)), batch.map(Tensor.detach)
         start = inner.start(problem.initial().detach().clone())
         # An image without contrast can still gain some, from a boundary or a weight map.
-        level = mean_size(start.u) * start.u[0].numel() ** 0.5
+        level, tolerance = mean_size(start.u) * start.u[0].numel() ** 0.5, self._tolerance(start.u)
         size = span(start.u).maximum(1e3 * torch.finfo(level.dtype).eps * level)
         if isinstance(inner, Momentum) and (curvature := problem.curvature()) is not None:
             with room_for_steps(start.u):
-                u, converged = minimise(
-                    problem, start, curvature, self._tolerance(size) * size, self.max_steps
-                )
+                u, converged = minimise(problem, start, curvature, tolerance * size, self.max_steps)
             start = start._replace(u=u)
             if converged:
                 return inner, start
@@ -158,12 +146,12 @@ class Solver:
             # A residual can be small while a poorly determined part of the image still creeps.
             change = problem.output(first.sub_(state.u))
             allowed = problem.output(inner.rounding(state)).abs().mul_(4)
-            return state, ratio(beyond(change, allowed), size, norm(change))
+            creep = ratio(beyond(change, allowed), size, norm(change))
+            if (creep > tolerance).any():
+                return state, creep
+            return state, torch.maximum(creep, ratio(inner.local(state).residual(), size, creep))
 
-        def confirm(state: State, creep: Tensor) -> Tensor:
-            return torch.maximum(creep, ratio(inner.local(state).residual(), size, creep))
-
-        return inner, self._iterate("inner", start, advance, confirm)
+        return inner, self._iterate("inner", start, advance)
 
     def adjoint(self, inner: InnerStep, state: State, local: Local, source: Source) -> State:
         start = inner.start_adjoint(state)

@@ -1,9 +1,13 @@
-"""Checkpoints: all that a fit needs to continue exactly."""
+"""Checkpoints: all that a fit needs to continue exactly, written at intervals and before a signal ends it."""
 
 import os
+import signal
+import threading
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from types import FrameType
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
@@ -13,9 +17,7 @@ from torchbilevel._core.reductions import total
 from torchbilevel._io import state_files
 from torchbilevel._io.generators import random_state, set_random_state
 from torchbilevel._io.state_files import restored, stored
-from torchbilevel._steps.outer.control import OuterState
-from torchbilevel._training.monitor import Memory, Monitor
-from torchbilevel._training.probes import Search
+from torchbilevel._training.monitor import Monitor
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.report import Report
 from torchbilevel._training.setup import Setup
@@ -42,77 +44,94 @@ def _identity(setup: Setup) -> dict[str, Any]:
 
 
 class Checkpointer:
-    """Made before the data is read, so that a resumed run reads it with the first run's random state."""
+    """Made before the data is read, so that a resumed run reads it with the first run's random state.
+
+    As a context, it holds Ctrl-C and SIGTERM back, and notes them in ``signal``. On leaving, the program's own handler
+    hears of one that came. Then the run ends, as by that signal.
+    """
 
     def __init__(
         self, path: str | os.PathLike[str], seconds: float, resume: bool, processes: Processes
     ) -> None:
         self.path, self.seconds, self.processes = Path(path), seconds, processes
-        self._own, self._saved_at = f"process{processes.rank}", time.monotonic()
+        self._own, self._saved_at, self.signal = f"process{processes.rank}", time.monotonic(), 0
         if self.path.is_file() and not resume:
-            raise InputError(
-                f"the checkpoint {self.path} exists; pass resume=True, or delete it to start over"
-            )
-        self._file = state_files.read_checkpoint(self.path) if self.path.is_file() else None
+            raise InputError(f"the checkpoint {path} exists; pass resume=True, or delete it to start over")
+        self._file = state_files.read_checkpoint(self.path) if self.path.is_file() else {}
         # With another number of processes there may be none of ours; that is reported with the identity.
-        if self._file and f"{self._own}/first_random/torch" in self._file:
+        if f"{self._own}/first_random/torch" in self._file:
             set_random_state(restored(random_state(), f"{self._own}/first_random", self._file))
-        self._first_random = random_state()
+        self.first_random = self.random = random_state()
 
     def due(self) -> bool:
         return time.monotonic() - self._saved_at >= self.seconds
 
     def attach(self, setup: Setup, monitor: Monitor, report: Report) -> None:
         """Resume if there is a checkpoint. Otherwise write one: an unwritable path is best found now."""
-        self.setup, self.monitor, self.report, self.identity = setup, monitor, report, _identity(setup)
-        file, self._file = self._file, None
+        self.model, self.monitor, self.report, self.identity = setup.model, monitor, report, _identity(setup)
+        file, self._file = self._file, {}
         try:
-            self.save() if file is None else self._resume(file)
+            self._resume(file) if file else self.save()
         except KeyError as error:
             raise FileFormatError(f"{self.path} is from a different model or run: it lacks {error}") from None
 
-    def _shared(self) -> dict[str, Any]:
-        loop = self.monitor.loop
-        progress = {
-            "step": loop.step,
-            "began": loop.began,
-            **loop.outer._asdict(),
-            **vars(self.monitor.memory),
-        }
-        return {
-            "loop": progress,
-            "search": vars(self.monitor.search),
-            "model": dict(self.setup.model.state_dict()),
-        }
-
-    def _mine(self) -> dict[str, Any]:
-        return {"pool": self.setup.pool.state(), "random": random_state(), "first_random": self._first_random}
+    def _kept(self) -> Iterator[tuple[str, Any, Iterable[str]]]:
+        """Each object that a run changes: its key in the file, and the attributes that change."""
+        monitor, pool = self.monitor, self.monitor.loop.pool
+        yield "shared/loop", monitor.loop, ("step", "began", "outer")
+        yield "shared/loop", monitor.memory, vars(monitor.memory)
+        yield "shared/search", monitor.search, vars(monitor.search)
+        yield self._own, self, ("random", "first_random")
+        yield f"{self._own}/pool", pool, ("running",)
+        for i, group in enumerate(pool.groups):
+            yield f"{self._own}/pool/cells/{i}", group, pool.changing
 
     def _resume(self, file: dict[str, Any]) -> None:
         for name, value in self.identity.items():
             theirs = file["identity"][name]
             if not (np.allclose(value, theirs, rtol=1e-5, atol=0) if name == "images" else value == theirs):
                 raise InputError(f"{self.path} is from a different run: the {name} changed")
-        shared, mine = restored(self._shared(), "shared", file), restored(self._mine(), self._own, file)
-        loop, progress = self.monitor.loop, shared["loop"]
-        self.setup.model.load_state_dict(shared["model"])
-        loop.step, loop.began = progress.pop("step"), progress.pop("began")
-        loop.outer = OuterState(*map(progress.pop, OuterState._fields))
-        loop.parameters.write(loop.outer.alpha)
-        self.monitor.memory, self.monitor.search = Memory(**progress), Search(**shared["search"])
-        loop.pool.restore(mine["pool"])
-        set_random_state(mine["random"])
+        for key, owner, names in self._kept():
+            vars(owner).update(restored({name: getattr(owner, name) for name in names}, key, file))
+        self.model.load_state_dict(restored(self.model.state_dict(), "shared/model", file))
+        self.monitor.loop.parameters.write(self.monitor.loop.outer.alpha)
+        set_random_state(self.random)
         self.report.continue_from(file["history"])
 
     def save(self) -> None:
-        mine = {
-            name: x.cpu() if isinstance(x, Tensor) else x
-            for name, x in stored(self._mine(), self._own).items()
-        }
-        leaves = stored(self._shared(), "shared")
+        self.random, leaves = random_state(), stored(self.model.state_dict(), "shared/model")
+        for key, owner, names in self._kept():
+            leaves |= stored({name: getattr(owner, name) for name in names}, key)
+        mine = {key: x for key, x in leaves.items() if key.startswith(self._own)}
+        mine |= {key: x.cpu() for key, x in mine.items() if isinstance(x, Tensor)}
         for part in self.processes.gather(mine):
             leaves |= part
         if self.processes.rank == 0:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             state_files.write_checkpoint(self.path, leaves, self.identity, self.report.history)
         self._saved_at = time.monotonic()
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if self.signal == number == signal.SIGINT:
+            self.signal = 0
+            raise KeyboardInterrupt
+        self.signal, self._frame = number, frame
+
+    def __enter__(self) -> Self:
+        is_main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+        # A signal that is ignored stays so, and a handler from outside Python could not be put back.
+        held = (n for n in numbers if signal.getsignal(n) not in (None, signal.SIG_IGN))
+        self._handlers = {int(n): signal.signal(n, self._note) for n in held}
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        if callable(own := self._handlers.get(self.signal)):
+            own(self.signal, self._frame)
+        if self.signal and error is None:
+            self.leave()
+
+    def leave(self) -> None:
+        raise KeyboardInterrupt if self.signal == signal.SIGINT else SystemExit(128 + signal.SIGTERM)

@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,6 @@ from torchbilevel._core.result import Result
 from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.parameters import Penalties
 from torchbilevel._steps.methods import Automatic, Method
-from torchbilevel._steps.outer.stopping import Residuals
 from torchbilevel._training.checkpoint import Checkpointer
 from torchbilevel._training.diagnosis import findings
 from torchbilevel._training.loop import Loop
@@ -114,18 +113,15 @@ def fit(
         True
     """
     sampling = Sampling(batch_size, patch_size, memory, seed)
-    _check(
-        model, method, tolerance=tolerance, max_steps=max_steps, max_seconds=max_seconds, **sampling._asdict()
-    )
+    limits = {"tolerance": tolerance, "max_steps": max_steps, "max_seconds": max_seconds}
+    _check(model, method, limits | sampling._asdict())
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the file to resume from")
     home = next((p.device for p in model.parameters()), torch.device("cpu"))
     processes, seconds = Processes(distributed, choose_device(device, home)), max_seconds or math.inf
     with solving(), processes.on_device, ExitStack() as stack:
         saver = (
-            Checkpointer(checkpoint, checkpoint_seconds, resume, processes)
-            if checkpoint is not None
-            else None
+            None if checkpoint is None else Checkpointer(checkpoint, checkpoint_seconds, resume, processes)
         )
         stack.callback(model.to, home)
         processes.share(model.to(processes.device))
@@ -149,19 +145,20 @@ def fit(
         if saver:
             saver.attach(setup, monitor, report)
         loop.expect(min(steps / pool.rounds, 1e9))
-        run = Run(monitor, report, saver, validator, steps, seconds)
-        status = run.finish()
+        with saver or nullcontext():
+            status = Run(monitor, report, saver, validator, steps, seconds).finish()
         causes = [] if status == "stopped" else findings(setup, loop.outer)
     if not pool.complete and status.startswith("out of"):
         status = "scheduled"
     if processes.rank == 0:
         for cause in causes:
             warnings.warn(cause, stacklevel=2)
-        _warn(status, loop.step, run.residuals, tolerance, asked_for_stream=patch_size is not None)
+        if status not in ("converged", "stopped") and patch_size is None:
+            warnings.warn(_shortfall(status, monitor), ConvergenceWarning, stacklevel=2)
     return Result(status, loop.step, report.history)
 
 
-def _check(model: Any, method: Any, **numbers: float | None) -> None:
+def _check(model: Any, method: Any, numbers: dict[str, float | None]) -> None:
     if not isinstance(model, InnerProblem):
         raise InputError(f"fit takes an InnerProblem, such as TVDenoising(); got {type(model).__name__}")
     if method is not None and not isinstance(method, Method):
@@ -171,28 +168,17 @@ def _check(model: Any, method: Any, **numbers: float | None) -> None:
             check_number(value, name, positive=name != "seed")
 
 
-def _warn(
-    status: str, steps: int, residuals: Residuals | None, tolerance: float, *, asked_for_stream: bool
-) -> None:
-    found = residuals._asdict().items() if residuals else ()
-    details = f"tolerance {tolerance:g}; " + ", ".join(
-        f"{name.replace('_', ' ')} {x:.1e}" for name, x in found if x
-    )
-    if status == "scheduled" and not asked_for_stream:
-        message = (
+def _shortfall(status: str, monitor: Monitor) -> str:
+    if status == "scheduled":
+        return (
             "the data outgrew `memory` and was streamed, so the result is an estimate and no verified optimum"
         )
-    elif status == "stalled":
-        message = (
-            f"fit stalled at step {steps} and has not converged ({details}): the parameters rest on a plateau or "
-            "on kinks of the loss, or at the limit of their precision. Raise the tolerance, smooth the energy more, "
-            "or use float64"
+    found = monitor.found._asdict().items() if monitor.found else ()
+    details = ", ".join(f"{name.replace('_', ' ')} {x:.1e}" for name, x in found if x)
+    end = f"at step {monitor.loop.step} and has not converged (tolerance {monitor.tolerance:g}; {details})"
+    if status == "stalled":
+        return (
+            f"fit stalled {end}: the parameters rest on a plateau or on kinks of the loss, or at the limit of their "
+            "precision. Raise the tolerance, smooth the energy more, or use float64"
         )
-    elif status.startswith("out of"):
-        message = (
-            f"fit ran {status} at step {steps} and has not converged ({details}). "
-            "Raise max_steps or max_seconds, or smooth the energy more"
-        )
-    else:
-        return
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return f"fit ran {status} {end}. Raise max_steps or max_seconds, or smooth the energy more"

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from itertools import starmap
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -20,10 +21,10 @@ from torchbilevel._models.problem import is_stackable, poser, read_batch
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS, Parameters
 from torchbilevel._steps.problem import Pose
 from torchbilevel._steps.solver import Solver, WithGradient, default_step, inputs_of
-from torchbilevel._steps.state import RETUNE_EVERY, InnerStep, Local, Source, State
+from torchbilevel._steps.state import RETUNE_EVERY, Source, State
 from torchbilevel._training.objectives.base import Objective
 from torchbilevel._training.objectives.layer_loss import LayerLoss
-from torchbilevel._training.sample_store import Stored, gather, keys_for, scatter, state_in
+from torchbilevel._training.sample_store import Stored, gather, keys_for, one_for_each, scatter, state_in
 
 # A sample seen for the first time is solved this far; the single steps take it from there.
 _START_TOLERANCE = 1e-3
@@ -83,33 +84,26 @@ class SingleLoop(nn.Module):
         """
         parameters = trainable(self.model, {})
         _project(parameters)
-        if self._loss is not None:
-            batch = read_batch(self.model, measured, given)
-            restore = partial(self._step, parameters) if self.training else lambda pose, x, _: Solver(pose)(x)
-            return self._loss(self.model, batch, keys_for(index, len(batch.measured)), restore)
-        if not self.training:
+        if not self.training and self._loss is None:
             return self.model(measured) if given is None else self.model(measured, given=given)
-        measured = self.model.as_measurement(measured)
-        batch = read_batch(self.model, measured, given)
+        measured = self.model.as_measurement(measured) if self._loss is None else measured
+        batch, step = read_batch(self.model, measured, given), partial(self._step, parameters)
         keys = keys_for(index, len(batch.measured))
+        if self._loss is not None:
+            restore = step if self.training else lambda pose, x, _: Solver(pose)(x)
+            return self._loss(self.model, batch, keys, restore)
         if is_stackable(pose := poser(self.model), batch):
-            return like_input(self._step(parameters, pose, batch, keys), measured.ndim)
-        keys = keys if index is not None else [f"{keys[0]}{i}" for i in range(len(batch.measured))]
-        return torch.cat(
-            [self._step(parameters, pose, x, [key]) for x, key in zip(batch.samples(), keys, strict=True)]
-        )
+            return like_input(step(pose, batch, keys), measured.ndim)
+        pairs = zip(batch.samples(), one_for_each(keys, batch), strict=True)
+        return torch.cat([step(pose, sample, [key]) for sample, key in pairs])
 
     def _step(self, parameters: Parameters, pose: Pose, batch: Batch, keys: list[str]) -> Tensor:
-        z, solver, differentiable = (
-            batch.measured,
-            Solver(pose, _START_TOLERANCE),
-            torch.is_grad_enabled(),
-        )
+        z, solver, differentiable = batch.measured, Solver(pose, _START_TOLERANCE), torch.is_grad_enabled()
         forward = 0 < parameters.count <= FEW_PARAMETERS and not (z.requires_grad or self._outside_inputs)
         with solving():
             alpha = (parameters.read().to(z.real) if forward else z.real.new_zeros(0)).repeat(len(z), 1)
             entries = self._recall(batch, keys, alpha, solver)
-            kept, inner = gather(entries), default_step(problem := solver.pose(batch))
+            kept, inner = gather(entries), default_step(problem := pose(batch))
             before = state_in(kept, "inner")
             for i, shift in enumerate((alpha - kept["seen"]).unbind(1)):
                 before = before.moved(state_in(kept, f"adjoint/{i}"), per_image(shift, before.u))
@@ -128,18 +122,34 @@ class SingleLoop(nn.Module):
             self._calls += 1
             state = inner.retune(before, state) if self._calls % RETUNE_EVERY == 0 else state
             scatter(entries, {"seen": alpha, **_inputs(batch.map(torch.clone)), **stored(state, "inner")})
-            step = _AdjointStep(solver, inner, state, local, kept, entries)
-            pull = partial(step.forward_mode, parameters, used) if forward else step.reverse_mode
-            inputs = [p for p in parameters.tensors if id(p) in used] if forward else local.conditions()
-            with torch.set_grad_enabled(differentiable):
-                return problem.output(WithGradient.apply(state.u, pull, *inputs))
+
+        def advanced(i: int, source: Source) -> State:
+            """A cold sample, one without an adjoint yet, is solved for first."""
+            name, adjoints = f"adjoint/{i}", kept
+            if kept["cold"].any():
+                solved = stored(solver.adjoint(inner, state, local, source), name)
+                adjoints = {key: torch.where(kept["cold"] > 0, x, kept[key]) for key, x in solved.items()}
+            scatter(entries, stored(adjoint := local.advance(state_in(adjoints, name), source), name))
+            return adjoint
+
+        def pull(gradient: Tensor, size: Tensor) -> list[Tensor]:
+            sources = local.sources(parameters.tensors) if forward else [Source(gradient)]
+            adjoints = list(starmap(advanced, enumerate(sources)))
+            scatter(entries, {"cold": kept["cold"] * (not forward and size == 0)})
+            if not forward:
+                return local.cotangents(adjoints[0].map(size.mul))
+            pieces = parameters.pieces(torch.stack([total(size * p.u, gradient) for p in adjoints]))
+            return [g.view_as(x.tensor).to(x.tensor) for x, g in pieces if id(x.tensor) in used]
+
+        inputs = [p for p in parameters.tensors if id(p) in used] if forward else local.conditions()
+        with solving(), torch.set_grad_enabled(differentiable):
+            return problem.output(WithGradient.apply(state.u, pull, *inputs))
 
     def _recall(self, batch: Batch, keys: list[str], alpha: Tensor, solver: Solver) -> list[Stored]:
         """Each key's state. New samples are solved with their whole batch, for which the model may hold tensors."""
         parts = batch.samples() if len(keys) > 1 else [batch]
-        new = [
-            i for i, key in enumerate(keys) if not _continues(self._warm.get(key), parts[i], alpha.shape[1])
-        ]
+        known = map(self._warm.get, keys)
+        new = [i for i, kept in enumerate(known) if not (kept and _continues(kept, parts[i], alpha.shape[1]))]
         if new:
             solver.pose(batch).check()
             inner, state = solver.solve(batch)
@@ -159,16 +169,9 @@ class SingleLoop(nn.Module):
         destination[f"{prefix}calls"] = torch.tensor(self._calls)
         destination.update(stored(self._warm, f"{prefix}warm"))
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        metadata: Any,
-        strict: bool,
-        missing: list[str],
-        *rest: Any,
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if f"{prefix}format_version" not in state_dict:
+            _, _, missing, *_ = rest
             missing.append(f"{prefix}format_version")
             return
         check_version(int(state_dict[f"{prefix}format_version"]), LAYER_VERSION, "the SingleLoop state")
@@ -183,13 +186,9 @@ def _inputs(batch: Batch) -> Stored:
     return {"measured": batch.measured, **stored(batch.given, "given")}
 
 
-def _continues(kept: Stored | None, batch: Batch, count: int) -> bool:
+def _continues(kept: Stored, batch: Batch, count: int) -> bool:
     """Whether ``kept`` is the state of this very sample, with so many forward adjoints. It moves to its device."""
-    if (
-        kept is None
-        or kept["seen"].shape[1] != count
-        or sum(x.startswith("given/") for x in kept) != len(batch.given)
-    ):
+    if kept["seen"].shape[1] != count or sum(x.startswith("given/") for x in kept) != len(batch.given):
         return False
     kept.update({name: x.to(batch.measured.device) for name, x in kept.items()})
     for name, x in _inputs(batch).items():
@@ -209,36 +208,3 @@ def _project(parameters: Parameters) -> None:
             projected = entry.penalty.prox(values, 0.0)
             beyond_rounding = (projected - values).abs().amax() > 1e-6 * projected.abs().amax()
             values.copy_(torch.where(beyond_rounding, projected, values))
-
-
-class _AdjointStep(NamedTuple):
-    """The backward pass of one forward pass. A cold sample, one without an adjoint yet, is solved for first."""
-
-    solver: Solver
-    inner: InnerStep
-    state: State
-    local: Local
-    kept: Stored
-    entries: list[Stored]
-
-    def _advance(self, sources: list[Source], still_cold: Tensor | bool) -> list[State]:
-        adjoints, cold = [], self.kept["cold"]
-        for i, source in enumerate(sources):
-            name, kept = f"adjoint/{i}", self.kept
-            if cold.any():
-                solved = stored(self.solver.adjoint(self.inner, self.state, self.local, source), name)
-                kept = {key: torch.where(cold > 0, x, kept[key]) for key, x in solved.items()}
-            adjoints.append(self.local.advance(state_in(kept, name), source))
-        scatter(self.entries, {"cold": cold * still_cold, **stored(adjoints, "adjoint")})
-        return adjoints
-
-    def forward_mode(
-        self, parameters: Parameters, used: set[int], gradient: Tensor, size: Tensor
-    ) -> list[Tensor]:
-        tangents = self._advance(self.local.sources(parameters.tensors), still_cold=False)
-        pieces = parameters.pieces(torch.stack([total(size * p.u, gradient) for p in tangents]))
-        return [g.view_as(entry.tensor).to(entry.tensor) for entry, g in pieces if id(entry.tensor) in used]
-
-    def reverse_mode(self, gradient: Tensor, size: Tensor) -> list[Tensor]:
-        (q,) = self._advance([Source(gradient)], still_cold=size == 0)
-        return self.local.cotangents(q.map(size.mul))

@@ -37,13 +37,18 @@ class Loop:
         cost = scheme.step.traits.cost * (1 + scheme.step.adjoints)
         self.accelerator = Accelerator(step, cost, choice, (scheme.step.pose, scheme.step.evaluate), seconds)
         self.step = 0
-        self.begin(caution=1)
+        self.begin(self.parameters.read())
 
-    def begin(self, caution: float) -> None:
+    def begin(self, alpha: Tensor, caution: float = 1.0, *, cold: bool = False) -> None:
+        """A descent from ``alpha``, with gains cut by ``caution``."""
+        self.parameters.write(alpha)
         self.outer, self.began = self.scheme.outer.start(self.parameters.read(), caution), self.step
-        self.sums, self.loss = self.scheme.step.no_sums(), self.outer.clock
+        self.sums = self.pool.running = self.scheme.step.no_sums()
+        self.loss = self.outer.clock
         for group in self.pool.groups:
-            group.warm = self.scheme.prepare(group.warm, group.batch)
+            group.seen, group.sums = alpha, self.sums
+            if cold:
+                group.warm, group.age = self.scheme.step.start(group.batch), 0
 
     def expect(self, most_epochs: float) -> None:
         """Tell the accelerator of the work ahead, and of that which a resumed run has behind it."""
@@ -69,13 +74,8 @@ class Loop:
         return self.outer.alpha - group.seen if self.scheme.predicts else None
 
     def arguments(self, group: Group) -> tuple[Any, ...]:
-        return (
-            group.warm,
-            group.batch,
-            group.signal,
-            self._shift(group),
-            *([self.outer] if self.whole else []),
-        )
+        arguments = group.warm, group.batch, group.signal, self._shift(group)
+        return (*arguments, self.outer) if self.whole else arguments
 
     def residuals(self, group: Group) -> Tensor:
         group = replace(group, warm=group.warm.predicted(self._shift(group)), seen=self.outer.alpha)

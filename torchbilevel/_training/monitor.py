@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -13,7 +12,7 @@ from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.outer.rule import ROUNDING, Sums
 from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE, Residuals
 from torchbilevel._training.loop import Loop
-from torchbilevel._training.probes import OutOfSteps, Probes, Search
+from torchbilevel._training.probes import Probes, Search
 
 # An error this many times the images themselves is no restoration, however poor the parameters.
 _EXPLOSION = 1e4
@@ -52,6 +51,7 @@ class Monitor:
         self.scheme, self.stopping = loop.scheme, loop.scheme.stopping
         self.interval = loop.pool.rounds * self.stopping.interval
         self.search = Search(loop.outer.alpha, loop.outer.alpha)
+        self.found: Residuals | None = None
         self._forget()
 
     def _forget(self) -> None:
@@ -65,13 +65,7 @@ class Monitor:
         return (self.loop.step - self.loop.began) // self.interval
 
     def _start_from(self, alpha: Tensor, *, cold: bool) -> None:
-        loop, step = self.loop, self.scheme.step
-        loop.parameters.write(alpha)
-        for group in loop.pool.groups:
-            group.warm, group.age = (step.start(group.batch), 0) if cold else (group.warm, group.age)
-            group.seen, group.sums = alpha, step.no_sums()
-        loop.pool.running = step.no_sums()
-        loop.begin(_CAUTION**self.search.restarts)
+        self.loop.begin(alpha, _CAUTION**self.search.restarts, cold=cold)
         self._forget()
 
     def healthy(self) -> bool:
@@ -113,12 +107,12 @@ class Monitor:
         loop, outer, marks = self.loop, self.scheme.outer, self.memory.marks
         self.stopping = self.scheme.stopping.at(float(loop.outer.clock))
         residual = float(outer.residual(loop.outer, max(1, loop.step - self.memory.checked)))
-        found = Residuals(
-            self.stopping.outer(residual),
+        found = self.found = Residuals(
+            residual**2 / 2 if self.stopping.on_loss else residual,
             float(torch.stack([outer.distance(loop.outer, alpha) for alpha, _ in marks]).amax()),
             max(abs(self._rise(loss)) for _, loss in marks),
         )
-        if not thorough and not self.stopping.settled(found, self.tolerance):
+        if not thorough and not self.stopping.admits(found, self.tolerance):
             return found
         squares, sums = loop.sums.new_zeros(1 + self.scheme.step.adjoints, 2), self.sums
         whole, bound = ratio(sums.misfit * sums.images, sums.curvature), self.stopping.inner * self.tolerance
@@ -128,14 +122,15 @@ class Monitor:
             if not thorough and squares[0, 0] > bound**2 * (whole + squares[0, 1]):
                 break
         relative = ratio(*loop.processes.sum(squares).unbind(1)).sqrt()
-        return found._replace(inner=float(relative[0]), adjoint=float(relative[1:].amax()))
+        self.found = found._replace(inner=float(relative[0]), adjoint=float(relative[1:].amax()))
+        return self.found
 
     def verdict(self, found: Residuals, count_probe: Callable[[], bool]) -> str | None:
         """``count_probe`` is told of each epoch of probing, and answers whether there may be another."""
         loop = self.loop
         if not loop.pool.complete:
             return None
-        converged = self.stopping.converged(found, self.tolerance)
+        converged = found.inner is not None and self.stopping.admits(found, self.tolerance)
         gain = max(float(block.gain) for block in loop.outer.blocks)
         stalled = self.stopping.stalled(found, self.tolerance, self._checks(), gain)
         effort = loop.step / loop.pool.rounds * float(self.sums.pace) / float(self.sums.images)
@@ -145,36 +140,17 @@ class Monitor:
         stale = any(loop.accelerator.refresh(*loop.arguments(group)) for group in loop.pool.groups[:1])
         if loop.processes.sum_numbers(stale)[0]:
             return None
-        descended_to = loop.outer.alpha
-        probes = Probes(loop, count_probe, self.error, self.tolerance)
-        if self.scheme.searches and not self._is_best(probes, not gave_up):
-            return None
-        if gave_up or loop.outer.alpha is not descended_to:
-            # Only a line search vouches for this point.
-            converged = self.tolerance >= SEARCH_TOLERANCE
+        if self.scheme.searches:
+            probes = Probes(loop, count_probe, self.error, self.tolerance)
+            lead = self.search.look(probes, settled=not gave_up)
+            if lead is not None:
+                self._start_from(lead, cold=False)
+            if lead is not None or probes.is_cut_short:
+                return None
+            if gave_up or loop.outer.alpha is not probes.here.alpha:
+                # Only a line search vouches for this point.
+                converged = self.tolerance >= SEARCH_TOLERANCE
         return "converged" if converged else "stalled"
-
-    def _is_best(self, probes: Probes, settled: bool) -> bool:
-        """Whether the loop is at the best point in sight, to which a line search may have moved it."""
-        loop, lead, finished = self.loop, None, False
-        with suppress(OutOfSteps):
-            lead = self.search.next_start(probes, settled=settled)
-            finished = lead is None
-        loop.parameters.write(loop.outer.alpha)
-        best = probes.best
-        if lead is not None:
-            self._start_from(lead, cold=False)
-        elif best and best.alpha is not loop.outer.alpha and (finished or best.loss < 0):
-            loop.outer, loop.loss = (
-                loop.outer._replace(alpha=best.alpha),
-                loop.loss + math.sinh(best.loss) * probes.error,
-            )
-            loop.parameters.write(best.alpha)
-            for group, solved in zip(loop.pool.groups, best.groups, strict=True):
-                group.warm, group.seen = solved.warm, best.alpha
-            # One more record, so that the history ends where the fit does.
-            return probes.count() and finished
-        return finished
 
     def adapt(self) -> None:
         loop, memory, restarts = self.loop, self.memory, self.search.restarts

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -50,21 +49,22 @@ class Pool:
 
     #: Whether the same images stay throughout, so that there is an optimum to verify.
     complete = True
+    #: What of a group cannot be read from the data again.
+    changing: tuple[str, ...] = ("warm", "seen", "sums", "age")
+    #: The total of all groups' sums, each extrapolated to α = 0. The loop resets it.
+    running: Tensor
 
-    def __init__(self, minibatches: list[list[Group]], seed: int, no_sums: Tensor) -> None:
-        self.minibatches, self.seed, self.running = minibatches, seed, no_sums
+    def __init__(self, minibatches: list[list[Group]], seed: int = 0) -> None:
+        self.minibatches, self.seed = minibatches, seed
         self.groups = [group for minibatch in minibatches for group in minibatch]
-        self.rounds = len(minibatches)
-        self._order: tuple[int, Sequence[int]] = -1, [0]
+        self.rounds, self._epoch, self._order = len(minibatches), -1, [0]
 
     def visit(self, step: int) -> list[Group]:
         epoch, position = divmod(step, self.rounds)
-        if self.rounds > 1 and self._order[0] != epoch:
-            self._order = (
-                epoch,
-                np.random.default_rng([self.seed, 1, epoch]).permutation(self.rounds).tolist(),
-            )
-        return self.minibatches[self._order[1][position]]
+        if self.rounds > 1 and self._epoch != epoch:
+            self._epoch, generator = epoch, np.random.default_rng([self.seed, 1, epoch])
+            self._order = generator.permutation(self.rounds).tolist()
+        return self.minibatches[self._order[position]]
 
     def share(self, steps: int, progress: float) -> float:
         """How much of its usual step α takes, after so many ``steps`` and this much of the run's limit."""
@@ -78,22 +78,9 @@ class Pool:
             self.running, group.sums = self.running + (at_zero - group.sums), at_zero
         return _extrapolated(self.running, alpha)
 
-    def state(self) -> dict[str, Any]:
-        """What cannot be read from the data again."""
-        return {
-            "running": self.running,
-            "groups": [{**vars(group), "batch": (), "signal": ()} for group in self.groups],
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.running = state["running"]
-        for group, stored in zip(self.groups, state["groups"], strict=True):
-            vars(group).update({name: x for name, x in stored.items() if not isinstance(x, tuple) or x})
-
 
 def _extrapolated(vector: Tensor, shift: Tensor) -> Tensor:
-    if Sums.unpack(vector, len(shift)).metric.numel():
-        vector = vector.clone()
-        sums = Sums.unpack(vector, len(shift))
+    sums = Sums.unpack(vector := vector.clone(), len(shift))
+    if sums.metric.numel():
         sums.gradient.add_(sums.metric @ shift)
     return vector

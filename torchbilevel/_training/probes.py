@@ -7,6 +7,7 @@ weight of zero, and on the edge of a jump.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -40,12 +41,15 @@ class OutOfSteps(Exception):
 
 
 class Trial(NamedTuple):
-    """Parameters, iterates that belong to them, their ``excess`` loss, and the steps that they took."""
+    """Parameters, iterates that belong to them, and their ``excess`` loss after each step that they took."""
 
     alpha: Tensor
     groups: list[Group]
-    loss: float
-    steps: int
+    losses: list[float]
+
+    @property
+    def loss(self) -> float:
+        return self.losses[-1]
 
 
 def _copies(groups: list[Group]) -> list[Group]:
@@ -75,12 +79,12 @@ class Probes:
 
     def __init__(self, loop: Loop, count: Callable[[], bool], error: float, tolerance: float) -> None:
         self.loop, self.count, self.error, self.loss = loop, count, error or 1.0, float(loop.loss)
-        self.here = Trial(
-            loop.outer.alpha, loop.pool.groups, 0.0, (loop.step - loop.began) // loop.pool.rounds
-        )
+        self.here = Trial(loop.outer.alpha, loop.pool.groups, [0.0])
+        self.epochs = (loop.step - loop.began) // loop.pool.rounds
         self.may_jump, self.tolerance = loop.scheme.step.traits.may_jump, tolerance
         self.most_cold = _MOST_COLD if self.may_jump or tolerance > SEARCH_TOLERANCE else math.inf
         self.best: Trial | None = None
+        self.is_cut_short = False
 
     def excess(self, loss: float) -> float:
         """Over the loop's loss, as a share of the squared error. A far higher loss counts by its logarithm."""
@@ -89,6 +93,7 @@ class Probes:
     def _step(self, alpha: Tensor, groups: list[Group], eases: bool = False) -> float:
         """The excess after one more step of ``groups``, at ``alpha``. An empty list is first filled from scratch."""
         if not self.count():
+            self.is_cut_short = True
             raise OutOfSteps
         self.loop.parameters.write(alpha)
         try:
@@ -103,7 +108,7 @@ class Probes:
 
     def _warm(self, alpha: Tensor) -> float:
         """The excess from the loop's iterates, which follow about as slowly as they did in the descent."""
-        groups, least = _copies(self.here.groups), max(_LEAST_WARM, self.here.steps / 8)
+        groups, least = _copies(self.here.groups), max(_LEAST_WARM, self.epochs / 8)
         losses = [self._step(alpha, groups, eases=True)]
         while losses[-1] < math.inf and (age := len(losses)) < 4 * least and not _has_ended(losses, least):
             if age >= least / 3 and losses[-1] > _OVERSHOOT / age:
@@ -114,19 +119,18 @@ class Probes:
     def cold(self, alpha: Tensor, handicap: float = MARGIN / 4) -> float:
         """The excess from scratch. ``alpha`` becomes the best if it wins by more than a solve can tell."""
         groups: list[Group] = []
-        rival = self.best or self.here._replace(steps=self.here.steps // 2)
-        is_check = alpha is self.here.alpha and not (self.may_jump or self.best)
-        losses, least = [self._step(alpha, groups)], rival.steps / 2
+        losses, rival = [self._step(alpha, groups)], self.best.losses if self.best else [math.inf]
+        least = len(rival) / 2 if self.best else self.epochs / 4
         while losses[-1] < math.inf and (age := len(losses)) < self.most_cold:
-            # Just past a jump, or at a large weight, the loss stands still for a long while before it falls. So it
-            # takes clear evidence to overrule the descent.
-            waits = (self.may_jump or is_check) and age < least and losses[-1] - rival.loss < HILL / 2
-            may_rest = math.inf if is_check and losses[-1] > RIPPLE else least
-            if age >= _LEAST_COLD and not waits and _has_ended(losses, may_rest, rival.loss):
+            # A solve can be slow to begin with. So it is behind only if the rival was ahead at the same age.
+            par = max(rival[min(age, len(rival)) - 1], rival[-1])
+            # Just past a jump, the loss stands still for a long while before it falls.
+            waits = self.may_jump and age < least and losses[-1] - (self.best or self.here).loss < HILL / 2
+            if age >= _LEAST_COLD and not waits and _has_ended(losses, least, par):
                 break
             losses.append(self._step(alpha, groups))
-        if self.best is None or losses[-1] < rival.loss - handicap:
-            self.best = Trial(alpha, groups, losses[-1], len(losses))
+        if self.best is None or losses[-1] < rival[-1] - handicap:
+            self.best = Trial(alpha, groups, losses)
         return losses[-1]
 
     def is_found_again(self) -> bool:
@@ -138,12 +142,12 @@ class Probes:
         return abs(self.best.loss if self.best else self.cold(self.here.alpha)) < RIPPLE
 
     def search(self, *, warm: bool) -> tuple[Tensor | None, bool]:
-        """Along each tensor in turn. A ``warm`` search ends at the first better point, which it returns.
+        """Along each tensor in turn. A ``warm`` search returns the first better point, or a saw's best tooth.
 
         Also whether the loss stays low out to zero or infinity.
         """
         parameters, is_flat, may_jump = self.loop.parameters, True, bool(self.may_jump)
-        hill = HILL / 2 if may_jump else RIPPLE if warm and self.here.steps < _SLOW else HILL
+        hill = HILL / 2 if may_jump else RIPPLE if warm and self.epochs < _SLOW else HILL
         for row in torch.eye(len(parameters.sizes)).to(self.here.alpha):
             direction, start = parameters.spread(list(row)), self.here if warm else self.best or self.here
             at_zero = not (start.alpha * direction).any()
@@ -155,11 +159,25 @@ class Probes:
                 # An outlier that a smaller weight keeps is slow to come back into a warm iterate.
                 if loss < -MARGIN / 2 and (may_jump or not warm):
                     loss = self.cold(alpha)
-                if warm and loss < -MARGIN / 2:
+                if warm and loss < -MARGIN / 2 and not may_jump:
                     return alpha, False
                 line.losses[distance] = loss
+            if warm and self.best and self.best.loss < -MARGIN / 2 and self.best.alpha is not start.alpha:
+                return self.best.alpha, False
             is_flat &= line.is_open()
         return None, is_flat
+
+    def adopt_best(self) -> None:
+        """Move the loop to the best solve. One from a search that was cut short must have beaten the descent."""
+        loop, best = self.loop, self.best
+        if best is None or best.alpha is self.here.alpha or (self.is_cut_short and best.loss >= 0):
+            return
+        loop.outer = loop.outer._replace(alpha=best.alpha)
+        loop.loss = loop.loss + math.sinh(best.loss) * self.error
+        for group, solved in zip(loop.pool.groups, best.groups, strict=True):
+            group.warm, group.seen = solved.warm, best.alpha
+        # One more record, so that the history ends where the fit does.
+        self.is_cut_short |= not self.count()
 
 
 @dataclass
@@ -171,12 +189,21 @@ class Search:
     optimum_loss: float = math.inf
     restarts: int = 0
 
-    def next_start(self, probes: Probes, *, settled: bool) -> Tensor | None:
-        """Where to descend from next, if anywhere. Else the fit ends: at ``probes.best``, if there is one.
+    def look(self, probes: Probes, *, settled: bool) -> Tensor | None:
+        """Where to descend from next, if anywhere. Else the loop is left at the best point in sight.
 
         The descent has ``settled`` unless it was given up.
         """
-        alpha, slow = probes.here.alpha, probes.here.steps >= _SLOW
+        lead = None
+        with suppress(OutOfSteps):
+            lead = self._next_start(probes, settled)
+        if lead is None:
+            probes.adopt_best()
+        probes.loop.parameters.write(probes.loop.outer.alpha)
+        return lead
+
+    def _next_start(self, probes: Probes, settled: bool) -> Tensor | None:
+        alpha, slow = probes.here.alpha, probes.epochs >= _SLOW
         is_doubtful = not settled or (slow if probes.may_jump is None else probes.may_jump)
         # Behind an operator, even the least weight decides what was not measured. Next to zero, the warm iterate
         # keeps what earlier weights gave it, and rounding moves it more than the weight does.
@@ -188,12 +215,15 @@ class Search:
             origin = self.optimum
         elif not vanished and (not is_doubtful or probes.is_found_again()):
             lead, is_flat = probes.search(warm=True)
-            if lead is None and (probes.is_found_again() if is_flat else settled or probes.may_jump):
-                return None
             # A slow descent is repeated only for a tolerance that a line search cannot meet.
             if lead is not None and settled and (probes.tolerance < SEARCH_TOLERANCE or not slow):
                 self.start, self.optimum, self.optimum_loss = lead, alpha, probes.loss
                 return lead
+            # A lone saw has been searched closely already.
+            if probes.may_jump and (lead is None or len(probes.loop.parameters.sizes) == 1):
+                return None
+            if lead is None and (probes.is_found_again() if is_flat else settled):
+                return None
             origin = origin if lead is None else lead
         if probes.best is None or probes.best.alpha is not origin:
             probes.best = None

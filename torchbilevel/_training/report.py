@@ -3,7 +3,6 @@
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,7 +21,6 @@ class Report:
         self, parameters: Parameters, callbacks: Sequence[Callback], bar: bool, total: int | None
     ) -> None:
         self.parameters, self.callbacks = parameters, callbacks
-        self.small = [entry for entry in parameters.entries if entry.tensor.numel() <= FEW_PARAMETERS]
         self.history: list[Record] = []
         self.stop_requested = False
         self._pending: list[tuple[int, float, Tensor]] = []
@@ -44,34 +42,29 @@ class Report:
         values = [x for _, x in self.parameters.pieces(alpha) if len(x) <= FEW_PARAMETERS]
         self._pending.append((step, self.seconds(), torch.cat([loss[None], *values])))
 
-    def flush(self, **measured: float | None) -> None:
-        """Turn the noted steps into records; ``measured`` belongs to the last one."""
-        rows = torch.stack([values for _, _, values in self._pending]).cpu()
-        finite = rows.isfinite().all(1).tolist()
-        losses, *columns = rows.split([1, *(entry.tensor.numel() for entry in self.small)], 1)
-        values = {
-            e.name: c.reshape(-1, *e.tensor.shape).tolist() for e, c in zip(self.small, columns, strict=True)
-        }
-        records = [
-            Record(step, seconds, loss, {name: column[i] for name, column in values.items()})
-            for i, ((step, seconds, _), (loss,)) in enumerate(
-                zip(self._pending, losses.tolist(), strict=True)
-            )
-            if finite[i]
-        ]
-        self._pending.clear()
-        if not records:
+    def flush(self, *measured: Any) -> None:
+        """Turn the noted steps into records. The last one has the residuals and validation loss ``measured``."""
+        pending, self._pending = self._pending, []
+        if not pending:
             return
-        records[-1] = replace(records[-1], **measured)  # type: ignore[arg-type]
+        rows = torch.stack([row for _, _, row in pending]).cpu()
+        small = [entry for entry in self.parameters.entries if entry.tensor.numel() <= FEW_PARAMETERS]
+        losses, *columns = rows.split([1, *(entry.tensor.numel() for entry in small)], 1)
+        values = {
+            e.name: x.reshape(-1, *e.tensor.shape).tolist() for e, x in zip(small, columns, strict=True)
+        }
+        kept, records = rows.isfinite().all(1).nonzero()[:, 0].tolist(), []
+        for i, (loss,) in zip(kept, losses[kept].tolist(), strict=True):
+            (step, seconds, _), parameters = pending[i], {name: column[i] for name, column in values.items()}
+            records.append(Record(step, seconds, loss, parameters, *(measured if i == kept[-1] else ())))
         self.history += records
         # Every callback hears of the step, even after one has asked to stop.
         self.stop_requested |= True in [callback(x) is True for x in records for callback in self.callbacks]
-        if self._bar is not None:
-            shown = {name: f"{x:.4g}" for name, x in records[-1].parameters.items() if isinstance(x, float)}
-            self._bar.set_postfix(
-                {"loss": f"{records[-1].loss:.5g}", **dict(list(shown.items())[:2])}, refresh=False
-            )
-            self._bar.update(records[-1].step - self._bar.n)
+        if self._bar is not None and records:
+            last = records[-1]
+            shown = [(name, f"{x:.4g}") for name, x in last.parameters.items() if isinstance(x, float)]
+            self._bar.set_postfix({"loss": f"{last.loss:.5g}", **dict(shown[:2])}, refresh=False)
+            self._bar.update(last.step - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError
 from torchbilevel._steps.state import State
 
@@ -21,6 +22,11 @@ def keys_for(index: Tensor | Sequence[int] | int | None, count: int) -> list[str
     if len(indices) != count or indices.is_floating_point():
         raise InputError(f"index must hold one integer for each of the {count} images; got {index}")
     return [str(i) for i in indices.tolist()]
+
+
+def one_for_each(keys: list[str], batch: Batch) -> list[str]:
+    count = len(batch.measured)
+    return keys if len(keys) == count else [f"{_WHOLE_BATCH}{i}" for i in range(count)]
 
 
 def gather(entries: Sequence[Stored]) -> Stored:
@@ -40,9 +46,8 @@ def state_in(stored: Stored, prefix: str) -> State:
     """The state that ``stored`` put under ``prefix``."""
 
     def numbered(stem: str) -> tuple[Tensor, ...]:
-        return tuple(
-            stored[f"{stem}/{i}"] for i in range(sum(name.startswith(f"{stem}/") for name in stored))
-        )
+        length = sum(name.startswith(f"{stem}/") for name in stored)
+        return tuple(stored[f"{stem}/{i}"] for i in range(length))
 
     count = sum(name.startswith(f"{prefix}/fields/") and name.endswith("/0") for name in stored)
     fields = tuple(numbered(f"{prefix}/fields/{j}") for j in range(count))

@@ -1,6 +1,7 @@
 """Training data, in whatever form it came, as a sequence of checked samples."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -45,25 +46,19 @@ class Samples(Sequence[Batch]):
             # A loader's own batches lose track of which sample is which, and warm state must follow the sample.
             if data.batch_sampler is not None and not isinstance(data.dataset, IterableDataset):
                 if not isinstance(data.sampler, DistributedSampler):
-                    drawn = (
-                        data.sampler
-                        if data.batch_size
-                        else (i for batch in data.batch_sampler for i in batch)
-                    )
+                    drawn = data.sampler if data.batch_size else chain.from_iterable(data.batch_sampler)
                     self._indices = sorted({int(i) for i in drawn})
                 self._collate, data = data.collate_fn, data.dataset
-        if isinstance(data, str | Mapping) or not (hasattr(data, "__iter__") or hasattr(data, "__getitem__")):
+        has_items = hasattr(data, "__getitem__")
+        if isinstance(data, str | Mapping) or not (has_items or hasattr(data, "__iter__")):
             raise InputError(
                 f"data must be (measured, clean), a Dataset or a DataLoader; got {type(data).__name__}"
             )
-        indexed = (
-            hasattr(data, "__len__")
-            and hasattr(data, "__getitem__")
-            and not isinstance(data, IterableDataset)
-        )
-        self._items = (
-            self.whole.samples() if self.whole else data if indexed else self._read_once(data, most_bytes)
-        )
+        if self.whole:
+            data = self.whole.samples()
+        elif isinstance(data, IterableDataset) or not (has_items and hasattr(data, "__len__")):
+            data = self._read_once(data, most_bytes)
+        self._items = data
         if len(self) == 0:
             raise InputError("the data is empty")
 

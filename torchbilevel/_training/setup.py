@@ -1,5 +1,6 @@
 """From a model, data and options to the scheme and the pool that the loop runs on."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._accelerate.heap import room_for_steps
-from torchbilevel._core.batch import Batch
+from torchbilevel._core.batch import Batch, stack
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.images import spatial_size
 from torchbilevel._core.modes import for_solver
@@ -20,12 +21,15 @@ from torchbilevel._models.parameters import Penalties, learned
 from torchbilevel._models.problem import is_stackable
 from torchbilevel._models.regularizers import Regularizer
 from torchbilevel._steps.methods import Method
+from torchbilevel._steps.single_step import SingleStep, Warm
 from torchbilevel._steps.warm_start import can_start_warm, started_warm
 from torchbilevel._training.objectives.base import Objective
 from torchbilevel._training.pools import Group, Pool, grouped
 from torchbilevel._training.processes import Processes
 from torchbilevel._training.samples import Samples
-from torchbilevel._training.stream import PatchStream, WarmStream
+from torchbilevel._training.stream import PatchStream, WarmStream, crop
+
+Prepare = Callable[[SingleStep, Warm, Batch], Warm]
 
 # On a CPU, a group that stays in the cache is stepped fastest; a GPU wants to be filled.
 _CPU_GROUP_PIXELS, _GPU_GROUP_PIXELS = 2**18, 2**24
@@ -56,14 +60,12 @@ class Setup:
         first, self.divisible = self._first()
         problem = self.pose(first)
         parameters = learned(model, problem, penalties)
-        self.step = method.single_step(
-            self.pose, objective.calibrated(problem, first).evaluate, parameters, problem
-        )
+        evaluate = objective.calibrated(problem, first).evaluate
+        self.step = method.single_step(self.pose, evaluate, parameters, problem)
         self.first_alpha = parameters.feasible(parameters.read())
         parameters.write(self.first_alpha)
-        if not processes.agree(
-            len(samples), float(samples.whole.measured.abs().sum()) if samples.whole else 0
-        ):
+        checksum = float(samples.whole.measured.abs().sum()) if samples.whole else 0
+        if not processes.agree(len(samples), checksum):
             raise InputError(
                 "the processes hold different data; give each all of it (fit shards it), or set distributed=False"
             )
@@ -108,54 +110,58 @@ class Setup:
             raise InputError("clean is complex, but the model restores real images; see complex_image=True")
         return batch._replace(target=None if b is None else b.to(guess.dtype))
 
-    def group(self, batch: Batch) -> Group:
+    def _group(self, batch: Batch, prepare: Prepare) -> Group:
         """``batch``, which has been checked, with its first iterates."""
         size, step = span(self._guess(batch)), self.step
-        return Group(batch, total(size, size), step.start(batch), step.parameters.read(), step.no_sums())
-
-    def _new_group(self, batch: Batch) -> Group:
-        return self.group(self.checked(batch))
-
-    def _warm_group(self, batch: Batch) -> Group:
-        group = self._new_group(batch)
-        group.warm = started_warm(self.step, group.warm, group.batch)
-        return group
+        warm = prepare(step, step.start(batch), batch)
+        return Group(batch, total(size, size), warm, step.parameters.read(), step.no_sums())
 
     def _pool(self, first: Batch) -> Pool:
-        _, patch_size, memory, seed = self.sampling
-        started, values = self.group(first), first.measured.numel()
+        (_, patch_size, memory, seed), prepare = self.sampling, self.method.prepare
+        started, values = self._group(first, lambda step, cold, batch: cold), first.measured.numel()
         per_value = sum(x.nbytes for x in stored((first.tensors(), started.warm), "").values()) / values
         if patch_size is not None:
             return self._stream(first, per_value, 0)
         is_all = (len(self.samples) == 1 or not self.divisible) and self.processes.count == 1
         if is_all and values * per_value <= memory:
-            return Pool([[started]], seed, started.sums)
+            started.warm = prepare(self.step, started.warm, first)
+            return Pool([[started]])
         minibatches, largest = self._read(memory / per_value)
         if minibatches is None:
             return self._stream(first, per_value, largest)
         # The checks come before the iterates, which would fill the room that their temporaries share.
         with room_for_steps(first.measured, bands=False):
             minibatches = [list(map(self.checked, batches)) for batches in minibatches]
-        return Pool([list(map(self.group, batches)) for batches in minibatches], seed, started.sums)
+        return Pool([[self._group(x, prepare) for x in batches] for batches in minibatches], seed)
 
     def _stream(self, first: Batch, per_value: float, largest: int) -> PatchStream:
         """Of the patches asked for; else of whole samples, or of patches if the ``largest`` has no room."""
-        z, (batch_size, side, memory, seed) = first.measured, self.sampling
+        z, (batch_size, side, memory, _) = first.measured, self.sampling
         wish = any(isinstance(x, Regularizer) and x.starts_patches_warm for x in self.model.modules())
         warm = wish and can_start_warm(self.step, first)
-        kind, make = (WarmStream, self._warm_group) if warm else (PatchStream, self._new_group)
+        kind, prepare = (WarmStream, started_warm) if warm else (PatchStream, self.method.prepare)
         room = memory / per_value / kind.GROUPS
         per_pixel, axes, count = z.shape[:2].numel(), len(spatial_size(z)), 1
         if largest > room:
             side = min(int((room / per_pixel) ** (1 / axes)), _LARGEST_PATCH, *z.shape[-2:])
         if side is not None:
             wanted = max(1, (batch_size or kind.PATCHES) // kind.GROUPS)
-            count = (
-                0 if largest and side < _LEAST_PATCH else min(wanted, int(room / (per_pixel * side**axes)))
-            )
+            count = min(wanted, int(room / (per_pixel * side**axes))) * (side >= _LEAST_PATCH or not largest)
         if count < 1 or not self.divisible:
             raise InputError(f"memory={memory:.3g} bytes is too little: each pixel keeps {per_value:.0f}")
-        return kind(self.samples, self.objective, make, self.processes, side, count, seed)
+        size = len(self.samples) / (count * self.processes.count)
+        return kind(partial(self._draw, side, count, prepare), size)
+
+    def _draw(self, side: int | None, count: int, prepare: Prepare, number: int) -> Group:
+        # Seeded by its number alone, so a resumed run draws the same patches.
+        seed, batches = [self.sampling.seed, 2, self.processes.rank, number], []
+        generator = np.random.default_rng(seed)
+        for k, index in enumerate(generator.integers(len(self.samples), size=count).tolist()):
+            patch = self.samples[index] if side is None else crop(self.samples[index], side, generator)
+            batches.append(self.objective.batch(patch, [*seed, k]))
+        if len({batch.layout() for batch in batches}) > 1:
+            raise InputError("patches are stacked, so all images must have the same number of channels")
+        return self._group(self.checked(stack(batches)), prepare)
 
     def _read(self, room: float) -> tuple[list[list[Batch]] | None, int]:
         """This process's share of each minibatch, unless any process has no room for it; and the largest sample."""

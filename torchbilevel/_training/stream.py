@@ -2,28 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchbilevel._core.batch import Batch, stack
+from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import InputError
 from torchbilevel._core.images import spatial_size
 from torchbilevel._core.reductions import added
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS
-from torchbilevel._training.objectives.base import Objective
 from torchbilevel._training.pools import Group, Pool
-from torchbilevel._training.processes import Processes
 
 
 class PatchStream(Pool):
     """A few groups of patches (or of whole images), replaced in turn by fresh ones.
 
-    A fresh group's iterates are far from their solutions, so it counts only once it has settled.
+    A fresh group's iterates are far from their solutions, so it counts only once it has settled. ``draw`` makes
+    the group of a given number, and the data is as much as ``size`` such groups.
     """
 
-    complete = False
+    complete, changing = False, (*Pool.changing, "batch", "signal")
     #: Patches that are warm at one time, unless ``batch_size`` says otherwise.
     PATCHES = 16
     GROUPS = 4
@@ -35,44 +33,16 @@ class PatchStream(Pool):
     #: Beyond so many steps, the gradient's noise and not the distance to go is what limits a run.
     LONG_RUN = 2000
 
-    def __init__(
-        self,
-        samples: Sequence[Batch],
-        objective: Objective,
-        make_group: Callable[[Batch], Group],
-        processes: Processes,
-        patch_size: int | None,
-        per_group: int,
-        seed: int,
-    ) -> None:
-        self.samples, self.objective, self.make_group, self.processes = (
-            samples,
-            objective,
-            make_group,
-            processes,
-        )
-        self.patch_size, self.per_group, self.seed = patch_size, per_group, seed
-        groups = [self._draw(i) for i in range(self.GROUPS)]
-        super().__init__([groups], seed, groups[0].sums)
+    def __init__(self, draw: Callable[[int], Group], size: float) -> None:
+        self.draw, self.size, groups = draw, size, list(map(draw, range(self.GROUPS)))
+        super().__init__([groups])
         many = len(groups[0].seen) > FEW_PARAMETERS
         self.lifetime = min(self.LIFETIME, self.SHORT_LIFETIME) if many else self.LIFETIME
-
-    def _draw(self, number: int) -> Group:
-        # Seeded by its number alone, so a resumed run draws the same patches.
-        seed, batches = [self.seed, 2, self.processes.rank, number], []
-        generator = np.random.default_rng(seed)
-        for k, index in enumerate(generator.integers(len(self.samples), size=self.per_group).tolist()):
-            sample = self.samples[index]
-            patch = sample if self.patch_size is None else _crop(sample, self.patch_size, generator)
-            batches.append(self.objective.batch(patch, [*seed, k]))
-        if len({batch.layout() for batch in batches}) > 1:
-            raise InputError("patches are stacked, so all images must have the same number of channels")
-        return self.make_group(stack(batches))
 
     def visit(self, step: int) -> list[Group]:
         turn, due = divmod(step, self.lifetime // self.GROUPS)
         if due == 0 and turn >= self.GROUPS:
-            self.groups[turn % self.GROUPS] = self._draw(turn)
+            self.groups[turn % self.GROUPS] = self.draw(turn)
         return self.groups
 
     def share(self, steps: int, progress: float) -> float:
@@ -81,14 +51,9 @@ class PatchStream(Pool):
         return 0 if steps < self.SETTLING else fading * math.sqrt(self.LONG_RUN / max(steps, self.LONG_RUN))
 
     def total(self, groups: Sequence[Group], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:
-        settled = [x for group, x in zip(groups, sums, strict=True) if group.age > self.SETTLING] or list(
-            sums
-        )
+        settled = [x for group, x in zip(groups, sums, strict=True) if group.age > self.SETTLING] or sums
         # Scaled to the number of samples, so that a penalty weighs the same however many groups count.
-        return added(settled) * (len(self.samples) / (len(settled) * self.per_group * self.processes.count))
-
-    def state(self) -> dict[str, Any]:
-        return {"running": self.running, "groups": [dict(vars(group)) for group in self.groups]}
+        return added(settled) * (self.size / len(settled))
 
 
 class WarmStream(PatchStream):
@@ -102,7 +67,7 @@ class WarmStream(PatchStream):
         return self.PULL * super().share(steps, progress)
 
 
-def _crop(sample: Batch, side: int, generator: np.random.Generator) -> Batch:
+def crop(sample: Batch, side: int, generator: np.random.Generator) -> Batch:
     """The same square or cube of each image, and of each given tensor that is as large."""
     z, b, _ = sample
     size, target = spatial_size(z), spatial_size(z if b is None else b)
@@ -115,14 +80,7 @@ def _crop(sample: Batch, side: int, generator: np.random.Generator) -> Batch:
 
     def cut(x: Tensor) -> Tensor:
         ks = [{n: 1, factor * n: factor}.get(m) for n, m in zip(size, spatial_size(x), strict=True)]
-        return x[
-            (
-                ...,
-                *(
-                    slice(k * i, k * (i + side)) if k else slice(None)
-                    for k, i in zip(ks, corner, strict=True)
-                ),
-            )
-        ].clone()
+        window = (slice(k * i, k * (i + side)) if k else slice(None) for k, i in zip(ks, corner, strict=True))
+        return x[..., *window].clone()
 
     return sample.map(cut)

@@ -68,12 +68,9 @@ class HessianLocal(Local):
         return [-adjoint.u]
 
     def pull_back(self, adjoint: State, parameters: Sequence[Tensor]) -> list[Tensor]:
-        stated = self.problem.mixed
-        return (
-            stated(self.u.detach(), -adjoint.u, parameters)
-            if stated
-            else super().pull_back(adjoint, parameters)
-        )
+        if stated := self.problem.mixed:
+            return stated(self.u.detach(), -adjoint.u, parameters)
+        return super().pull_back(adjoint, parameters)
 
     def sources(self, parameters: Sequence[Tensor]) -> list[Source]:
         return [Source(c[0]) for c in columns(lambda v: self.pull_back(State(v[0]), parameters), [self.u])]

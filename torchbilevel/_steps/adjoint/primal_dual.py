@@ -27,11 +27,11 @@ class PrimalDualLocal(Local):
     The gain lies in [0, 1] however sharp φ's kink is, which is why this step forgives an inexact iterate.
     """
 
-    def __init__(
-        self, inner: Saddle, state: State, data_gradient: Tensor, point: Tensor, misfit: Tensor | None
-    ) -> None:
+    def __init__(self, inner: Saddle, state: State, data_gradient: Tensor, point: Tensor) -> None:
         self.inner, self.state, self.data_gradient = inner, state, data_gradient
         self.lengths = lengths = inner.lengths(state)
+        with torch.set_grad_enabled(inner.records):
+            misfit = inner.operator(point) - inner.target if inner.dual_data else None
         self.sigmas = lengths.sigmas
         pushed = self._pushed(state, point, misfit)
         parts = zip(inner.terms, pushed, lengths.weights, self.sigmas, strict=True)
@@ -42,10 +42,8 @@ class PrimalDualLocal(Local):
         if not inner.squared and inner.target.requires_grad:
             # A data term may depend on z itself, and not only through Au - z.
             with torch.enable_grad():
-                data = inner.terms[-1].potential.field_resolvent(
-                    pushed[-1], lengths.weights[-1], self.sigmas[-1]
-                )
-            named["slope"] = data[0][0]
+                data = inner.terms[-1].potential
+                named["slope"] = data.field_resolvent(pushed[-1], lengths.weights[-1], self.sigmas[-1])[0][0]
         named.update(enumerate(term.weight for term in inner.terms))
         self._parts = {name: part for name, part in named.items() if part is not None and part.requires_grad}
 
@@ -63,33 +61,29 @@ class PrimalDualLocal(Local):
         return list(self._parts.values())
 
     def cotangents(self, adjoint: State) -> list[Tensor]:
-        found = []
-        for name, part in self._parts.items():
+        def negated(name: str | int, part: Tensor) -> Tensor:
+            if isinstance(name, int):
+                pairs = zip(self.slopes[name], self.inner.terms[name].transform.field(adjoint.u), strict=True)
+                return added(v * kq for v, kq in pairs).sum_to_size(part.shape).to(part.dtype)
             if name == "slope":
-                found.append(-adjoint.fields[-1][0] / self.sigmas[-1] - self.inner.operator(adjoint.u))
-                continue
-            if isinstance(name, str):
-                found.append(-adjoint.u if name == "primal" else -adjoint.fields[-1][0])
-                continue
-            pairs = zip(self.slopes[name], self.inner.terms[name].transform.field(adjoint.u), strict=True)
-            found.append(-added(v * kq for v, kq in pairs).sum_to_size(part.shape).to(part.dtype))
-        return found
+                return adjoint.fields[-1][0] / self.sigmas[-1] + self.inner.operator(adjoint.u)
+            return adjoint.u if name == "primal" else adjoint.fields[-1][0]
+
+        return [-negated(name, part) for name, part in self._parts.items()]
+
+    def _changes(self, parameter: Tensor) -> Sequence[Sequence[Tensor | None]]:
+        """How each of the conditions changes with each entry. A plain scalar weight needs no autograd."""
+        parts = self.conditions()
+        if parameter.ndim == 0 and all(part.is_leaf for part in parts):
+            return [[self.state.u.new_ones(()) if part is parameter else None for part in parts]]
+        return columns(lambda vectors: pull_back(parts, [parameter], vectors), parts)
 
     def sources(self, parameters: Sequence[Tensor]) -> list[Source]:
-        parts, found = self.conditions(), []
-        for parameter in parameters:
-            # A plain scalar weight is the common case, and needs no autograd.
-            if parameter.ndim == 0 and all(part.is_leaf for part in parts):
-                one = self.state.u.new_ones(())
-                changes: list[Sequence[Tensor | None]] = [
-                    [one if part is parameter else None for part in parts]
-                ]
-            else:
-                changes = columns(lambda vectors: pull_back(parts, [parameter], vectors), parts)  # noqa: B023
-            for change in changes:
-                named = dict(zip(self._parts, change, strict=True))
-                primal, weights = named.get("primal"), tuple(map(named.get, range(len(self.slopes))))
-                found.append(Source(None if primal is None else -primal, weights, named.get("misfit")))
+        found = []
+        for change in (change for parameter in parameters for change in self._changes(parameter)):
+            named = dict(zip(self._parts, change, strict=True))
+            primal, weights = named.get("primal"), tuple(map(named.get, range(len(self.slopes))))
+            found.append(Source(None if primal is None else -primal, weights, named.get("misfit")))
         return found
 
     def _linear_gradient(self, adjoint: State, source: Source) -> Tensor:
@@ -112,9 +106,8 @@ class PrimalDualLocal(Local):
 
     def residual(self) -> Tensor:
         fields, rounding = self.state.fields, self.inner.rounding(self.state)
-        gradient = beyond(
-            self.inner.add_duals(self.data_gradient, fields), 8 * self.lengths.stiffness * rounding
-        )
+        allowed = 8 * self.lengths.stiffness * rounding
+        gradient = beyond(self.inner.add_duals(self.data_gradient, fields), allowed)
         return self.inner.distance(self.state, gradient, fields, self.duals(), rounding)
 
     def adjoint_residual(self, adjoint: State, source: Source) -> Tensor:

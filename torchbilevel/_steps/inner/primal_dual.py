@@ -8,12 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._core.images import spatial_size
-from torchbilevel._core.reductions import (
-    beyond,
-    contrast,
-    norm,
-    per_image,
-)
+from torchbilevel._core.reductions import beyond, contrast, norm, per_image
 from torchbilevel._functionals.potentials import HalfSquare, SmoothAbs
 from torchbilevel._functionals.split import Term
 from torchbilevel._linear.differences import Gradient, Hessian
@@ -34,6 +29,9 @@ _LEAST_SCALE, _MOST_SCALE = 1e-4, 8.0
 _STIFF = 30.0
 # The σ that flattens a whole image fastest is about its side over this; for second differences, twice that, squared.
 _SIDES_PER_SIGMA = 16
+# Where the cosine transform holds second differences, a larger σ flattens faster still, but leaves more rounding.
+# So it starts this much larger, and `retune` brings it down.
+_COSINE_START = 16
 
 
 def _is_local(term: Term) -> bool:
@@ -58,7 +56,9 @@ class PrimalDual(Saddle, InnerStep):
             fixed = torch.full_like(scales[-1], DATA_SCALES[self.operator.grid is None])
             scales[-1] = fixed if self.squared else 0.6 * contrast(self.target)
         scales, squared_norm = [scale.masked_fill(scale == 0, 1) for scale in scales], self._squared_norm(u)
-        raised = map(torch.maximum, scales, self._flattening(scales, squared_norm, u))
+        boosts = (_COSINE_START if isinstance(x, Hessian) else 1 for _, x, _ in self.terms)
+        least = self._flattening(scales, squared_norm, u)
+        raised = map(torch.maximum, scales, least if self.denoises else map(torch.div, least, boosts))
         return State(u, State(u, fields).map(torch.zeros_like).fields, (squared_norm, *raised, *scales))
 
     def _squared_norm(self, u: Tensor) -> Tensor:
@@ -75,26 +75,14 @@ class PrimalDual(Saddle, InnerStep):
         sigmas += [math.inf] * self.dual_data
         return [w / (sigma * stiffness) for w, sigma in zip(self.mean_weights(u), sigmas, strict=True)]
 
-    def _recording(self) -> torch.set_grad_enabled:
-        """The operator's part of a step doubles as the graph that its hypergradient needs."""
-        return torch.set_grad_enabled(self.operator.learnable or self.target.requires_grad)
-
-    def _local(self, state: State, data_gradient: Tensor, point: Tensor) -> PrimalDualLocal:
-        with self._recording():
-            misfit = self.operator(point) - self.target if self.dual_data else None
-        return PrimalDualLocal(self, state, data_gradient, point, misfit)
-
     def step(self, state: State) -> tuple[State, PrimalDualLocal]:
-        with self._recording():
-            data_gradient = self.data_gradient(state)
+        data_gradient = self.data_gradient(state)
         u, point = self.primal_step(state.u, self.add_duals(data_gradient, state.fields), self.lengths(state))
-        local = self._local(state, data_gradient, point)
+        local = PrimalDualLocal(self, state, data_gradient, point)
         return State(u, relax(state.fields, local.duals()), state.tuning), local
 
     def local(self, state: State) -> PrimalDualLocal:
-        with self._recording():
-            data_gradient = self.data_gradient(state)
-        return self._local(state, data_gradient, state.u)
+        return PrimalDualLocal(self, state, self.data_gradient(state), state.u)
 
     def residuals(self, states: Sequence[State], step: Callable[[], Sequence[State]]) -> list[Tensor] | None:
         """As ``PrimalDualLocal`` measures them. In denoising, a step moves each pixel by M⁻¹ times its gradient."""
@@ -130,9 +118,8 @@ class PrimalDual(Saddle, InnerStep):
             dual = change_of(before.fields[j], after.fields[j])
             sigma, is_data = lengths.sigmas[j], j == len(self.regularizers)
             size = 1.0 if is_data else transform.squared_norm
-            primal = sigma * (
-                norm(*transform.field(change)) if lengths.by_frequency or is_data else size**0.5 * moved
-            )
+            is_exact = lengths.by_frequency or is_data
+            primal = sigma * (norm(*transform.field(change)) if is_exact else size**0.5 * moved)
             balanced = ((_BALANCE if self.squared else 1) * primal / dual).clamp(1 / 4, 4) ** 0.25
             relaxed = 1 + 0.2 * (sigma * size > _STIFF * lengths.stiffness).to(sigma.dtype)
             scale = scales[j] * torch.where(above_rounding & (primal > 0), balanced, relaxed)

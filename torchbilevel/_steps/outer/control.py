@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,9 +64,8 @@ class GainControl:
         run = torch.where(turned, 0, block.run + 1)
         # An oscillation also keeps its heading for half a period, so a run counts once it outlasts the last one.
         steady = (run > 1 + block.last_run) & (cosine > 0.5)
-        gain = (block.gain * torch.where(turned, self.cut, torch.where(steady, self.boost, 1.0))).clamp(
-            1e-4, most
-        )
+        factor = torch.where(turned, self.cut, torch.where(steady, self.boost, 1.0))
+        gain = (block.gain * factor).clamp(1e-4, most)
         if number <= self.exploring_checks:
             gain = torch.where(rising, gain, gain.clamp(min=1))
         last_run = torch.where(turned, block.run.clamp(max=20), block.last_run)
@@ -87,8 +86,9 @@ class Outer:
     def _cut(self, vector: Tensor) -> Sequence[Tensor]:
         return cut(vector, [rule.parameters.count for rule in self.rules])
 
-    def _each(self, state: OuterState, vector: Tensor) -> Iterator[tuple[Rule, Block, Tensor]]:
-        return zip(self.rules, state.blocks, self._cut(vector), strict=True)
+    def _each(self, state: OuterState, *vectors: Tensor) -> Iterator[tuple[Any, ...]]:
+        """Each rule, with its block and its slices of the ``vectors``."""
+        return zip(self.rules, state.blocks, *map(self._cut, vectors), strict=True)
 
     def start(self, alpha: Tensor, caution: float = 1.0) -> OuterState:
         blocks, zero = [], alpha.new_zeros(())
@@ -100,23 +100,18 @@ class Outer:
     def step(self, state: OuterState, sums: Sums, share: float) -> OuterState:
         """A ``share`` of the usual step."""
         speed, moved, blocks = share * sums.pace / sums.images, [], []
-        for (rule, block, x), gradient in zip(
-            self._each(state, state.alpha), self._cut(sums.gradient), strict=True
-        ):
+        for rule, block, x, gradient in self._each(state, state.alpha, sums.gradient):
             move = rule.step(block.rule, x, sums._replace(gradient=gradient), speed * block.gain)
             residual, path = block.residual + move.residual, block.path + vector_norm(move.alpha - x)
             moved.append(move.alpha)
             blocks.append(block._replace(rule=move.state, residual=residual, scale=move.scale, path=path))
         clock = state.clock + speed
-        return OuterState(
-            torch.where(clock > self.control.warm_up, joined(moved), state.alpha), clock, tuple(blocks)
-        )
+        alpha = torch.where(clock > self.control.warm_up, joined(moved), state.alpha)
+        return OuterState(alpha, clock, tuple(blocks))
 
     def residual(self, state: OuterState, steps: int) -> Tensor:
         """The mean over the ``steps`` since the last check: at a kink of the loss, only the mean vanishes."""
-        return torch.stack(
-            [rule.measure(b.residual / steps) for rule, b, _ in self._each(state, state.alpha)]
-        ).amax()
+        return torch.stack([rule.measure(block.residual / steps) for rule, block in self._each(state)]).amax()
 
     def distance(self, state: OuterState, other: Tensor) -> Tensor:
         changes = self._each(state, state.alpha - other)
@@ -127,11 +122,9 @@ class Outer:
 
     def adapt(self, state: OuterState, rise: Tensor, number: int, caution: float) -> OuterState:
         """The state after the check of this ``number``. Rules are refreshed at checks 1, 2, 4, 8 and so on."""
-        blocks = []
+        blocks, age = [], number if caution == 1 else math.inf
         for rule, block, x in self._each(state, state.alpha):
-            block = self.control.adapt(
-                block, x, rise, number if caution == 1 else math.inf, caution * rule.most_gain
-            )
+            block = self.control.adapt(block, x, rise, age, caution * rule.most_gain)
             kept = block.rule if number & (number - 1) else rule.refresh(block.rule)
             zeros = torch.zeros_like(x)
             blocks.append(block._replace(rule=kept, residual=zeros, anchor=x, path=zeros.sum()))

@@ -40,9 +40,8 @@ class Metric(NamedTuple):
         if all(entry.penalty is None for entry in parameters.entries):
             rho = 1e-9 * diagonal
         else:
-            softest = (
-                torch.linalg.inv_ex(unit + torch.diag(torch.full_like(scale, 1e-6)))[0].diagonal() / diagonal
-            )
+            inverse = torch.linalg.inv_ex(unit + torch.diag(torch.full_like(scale, 1e-6)))[0]
+            softest = inverse.diagonal() / diagonal
             pairs = zip(diagonal.split(parameters.sizes), softest.split(parameters.sizes), strict=True)
             rho = parameters.spread([(stiff.mean() / soft.mean()).sqrt() for stiff, soft in pairs])
         return Metric(scale[:, None] * torch.linalg.inv_ex(unit + torch.diag(rho / diagonal))[0] * scale, rho)
@@ -127,10 +126,7 @@ class ApproximateGaussNewton(Rule):
         moved = _trusted(change, rms(change) / size, speed / 7)
         # As for a slope, half its mean square is the share of the loss that a full step would remove.
         full = change / (_REVERSE_DAMPING * speed)
-        share = (
-            (full @ state["metric"] @ full).clamp(min=0)
-            * sums.curvature
-            / (sums.images * sums.misfit + _TINY)
-        )
+        promised = (full @ state["metric"] @ full).clamp(min=0)
+        share = promised * sums.curvature / (sums.images * sums.misfit + _TINY)
         residual = ratio(full, rms(full)) * (2 * share).sqrt()
         return Move(alpha + moved, {**state, "dual": dual}, residual, size.expand_as(alpha))

@@ -78,9 +78,8 @@ class ForwardBackward(Rule):
         gradients = sums.gradient.split(self.parameters.sizes)
         steepest = torch.maximum(state["steepest"], torch.stack([rms(g) for g in gradients]))
         state, moved, residuals, sizes = {**state, "steepest": steepest}, [], [], []
-        for (entry, x), g, sigma, steep in zip(
-            self.parameters.pieces(alpha), gradients, self.sigmas, steepest, strict=True
-        ):
+        parts = zip(self.parameters.pieces(alpha), gradients, self.sigmas, steepest, strict=True)
+        for (entry, x), g, sigma, steep in parts:
             new, duals = forward_backward(entry, x, g, factor * sigma, state)
             state |= duals
             moved.append(new)

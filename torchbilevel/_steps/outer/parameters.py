@@ -1,7 +1,7 @@
 """The learned parameters as one float64 vector α, with the outer regulariser R on it."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,10 +20,6 @@ def cut(vector: Tensor, sizes: Sequence[int]) -> Sequence[Tensor]:
 
 def joined(pieces: list[Tensor]) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
-
-
-def _has_value(penalty: Functional | None) -> TypeGuard[Functional]:
-    return penalty is not None and type(penalty).value is not Penalty.value
 
 
 class Entry(NamedTuple):
@@ -59,21 +55,18 @@ class Parameters:
 
     def prox(self, alpha: Tensor, steps: Sequence[Tensor | float]) -> Tensor:
         """The proximal map of R, with one step length for each tensor."""
-        return joined(
-            [entry.prox(x, step) for (entry, x), step in zip(self.pieces(alpha), steps, strict=True)]
-        )
+        pairs = zip(self.pieces(alpha), steps, strict=True)
+        return joined([entry.prox(x, step) for (entry, x), step in pairs])
 
     def feasible(self, alpha: Tensor) -> Tensor:
         return self.prox(alpha, [0.0] * len(self.entries))
 
     def penalised(self, loss: Tensor, alpha: Tensor) -> Tensor:
         """``loss + R(α)``."""
-        values = (
-            e.penalty.value(x.view(e.tensor.shape)).sum()
-            for e, x in self.pieces(alpha)
-            if _has_value(e.penalty)
-        )
-        return sum(values, loss)
+        for entry, x in self.pieces(alpha):
+            if entry.penalty is not None and type(entry.penalty).value is not Penalty.value:
+                loss = loss + entry.penalty.value(x.view(entry.tensor.shape)).sum()
+        return loss
 
     def spread(self, per_tensor: Sequence[Tensor]) -> Tensor:
         """One value for each tensor, repeated for each of its entries."""

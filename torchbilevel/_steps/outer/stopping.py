@@ -45,17 +45,10 @@ class Stopping:
     def at(self, clock: float) -> "Stopping":
         return self.later[1] if self.later and clock >= self.later[0] else self
 
-    def outer(self, residual: float) -> float:
-        return residual**2 / 2 if self.on_loss else residual
-
-    def settled(self, found: Residuals, tolerance: float) -> bool:
-        measures = found.outer, found.drift / self.drift, found.loss_drift / self.loss_drift
-        return all(x <= tolerance for x in measures)
-
-    def converged(self, found: Residuals, tolerance: float) -> bool:
-        if found.inner is None or found.adjoint is None or not self.settled(found, tolerance):
-            return False
-        return found.inner <= self.inner * tolerance and found.adjoint <= self.adjoint * tolerance
+    def admits(self, found: Residuals, tolerance: float) -> bool:
+        """Whether those that have been measured are within their bounds."""
+        bounds = 1, self.drift, self.loss_drift, self.inner, self.adjoint
+        return all(x is None or x <= bound * tolerance for x, bound in zip(found, bounds, strict=True))
 
     def gives_up(self, steps: float, tolerance: float, alpha: Tensor) -> bool:
         """After so many ``steps`` at full pace. A descent that has run into zero gets a quarter as long."""

@@ -50,11 +50,9 @@ class CleanPairs(Objective):
             return self
         sizes = (wide(safe_norm(x)).sum() for x in (self.evaluate(guess, batch).slope, guess - batch.target))
         curvature = float(ratio(*sizes))
-        return (
-            replace(self, unit=_UNIT_STEP ** round(math.log(curvature, _UNIT_STEP)))
-            if 0 < curvature < math.inf
-            else self
-        )
+        if not 0 < curvature < math.inf:
+            return self
+        return replace(self, unit=_UNIT_STEP ** round(math.log(curvature, _UNIT_STEP)))
 
     def batch(self, sample: Batch, seed: Sequence[int]) -> Batch:
         if sample.target is None:

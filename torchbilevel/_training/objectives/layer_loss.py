@@ -15,6 +15,7 @@ from torchbilevel._models.base import InnerProblem
 from torchbilevel._models.problem import is_stackable
 from torchbilevel._steps.problem import Pose
 from torchbilevel._training.objectives.base import Objective
+from torchbilevel._training.sample_store import one_for_each
 
 
 class LayerLoss:
@@ -33,8 +34,7 @@ class LayerLoss:
         restore: Callable[[Pose, Batch, list[str]], Tensor],
     ) -> Tensor:
         """``restore`` gives a problem's output, with its gradient, for a batch whose images have these keys."""
-        samples = batch.map(Tensor.detach).samples()
-        keys = keys if len(keys) == len(samples) else [f"{keys[0]}{i}" for i in range(len(samples))]
+        samples, keys = batch.map(Tensor.detach).samples(), one_for_each(keys, batch)
         with solving():
             if not self.prepared:
                 self.objective, self.prepared = self.objective.prepared(model, samples), True
