@@ -61,7 +61,8 @@ def as_batch(image: Any, name: str, *, finite: bool = True) -> Tensor:
 
 
 def check_finite(image: Tensor, name: str) -> None:
-    if not image.is_meta and not image.isfinite().all():
+    # A finite sum settles it in one pass.
+    if not (image.is_meta or image.detach().sum().isfinite() or image.isfinite().all()):
         raise InputError(f"{name} holds {int((~image.isfinite()).sum())} NaN or Inf pixels")
 
 

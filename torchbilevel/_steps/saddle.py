@@ -125,14 +125,14 @@ class Saddle:
             parts = (sigma * x.bound(grid, u) for sigma, x in zip(sigmas, transforms, strict=False))
             return sum(parts, (data * sigmas[-1] if self.dual_data else data) + least).reciprocal()
 
-        grid, cosine = self.operator.grid, Mirrored(2 * n for n in spatial_size(u))
         second = [sigma for sigma, x in zip(sigmas, transforms, strict=False) if isinstance(x, Hessian)]
+        grid, cosine = self.operator.grid, Mirrored(2 * n for n in spatial_size(u)) if second else None
         # A data term in the dual is one number in M, which can then hold the differences exactly. Only first
         # differences with no operator are faster in pixels, where a step is a stencil.
         if not grid and self.dual_data:
-            grid = cosine if second else None if self.direct else spatial_size(u)
+            grid = cosine or (None if self.direct else spatial_size(u))
         inverses = [(own := inverse(grid, self.operator.bound(grid, u)), grid)]
-        if second and grid is not cosine and not self.denoises:
+        if cosine and grid is not cosine and not self.denoises:
             share = added(second) / (added(second) + squared_norm * (sigmas[-1] if self.dual_data else 1))
             inverses = [((1 - share) * own, grid), (share * inverse(cosine, None), cosine)]
         return Lengths(weights, sigmas, stiffness, inverses)

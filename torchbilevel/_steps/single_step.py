@@ -110,7 +110,7 @@ class SingleStep:
             return Warm(state, (q,)), torch.cat([torch.stack(parts), *pieces])
         tangents, indices = [problem.output(p.u) for p in adjoints], range(len(adjoints))
         lower = [[scaled(total(tangents[i], tangents[j])) for j in range(i + 1)] for i in indices]
-        parts += [unit * total(p, slope) for p in tangents]
+        parts += [total(p, slope) if unit == 1 else unit * total(p, slope) for p in tangents]
         parts += [lower[max(i, j)][min(i, j)] for i in indices for j in indices]
         return Warm(state, tuple(adjoints)), torch.stack(parts)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -45,15 +46,10 @@ def inputs_of(local: Local) -> set[int]:
 
 
 class WithGradient(torch.autograd.Function):
-    """``u`` as a function of ``inputs``: ``pull`` turns the loss's gradient in ``u`` into theirs.
-
-    It sees that gradient at a norm of 1, as ``pull(gradient, norm)``, so that the scale of the loss cannot matter.
-    """
+    """``u`` as a function of ``inputs``: ``pull`` turns the loss's gradient in ``u`` into theirs."""
 
     @staticmethod
-    def forward(
-        ctx: Any, u: Tensor, pull: Callable[[Tensor, Tensor], list[Tensor]], *inputs: Tensor
-    ) -> Tensor:
+    def forward(ctx: Any, u: Tensor, pull: Callable[[Tensor], list[Tensor]], *inputs: Tensor) -> Tensor:
         ctx.pull = pull
         return u.clone()
 
@@ -61,8 +57,13 @@ class WithGradient(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         with solving():
-            size = safe_norm(gradient)
-            return None, None, *ctx.pull(ratio(gradient, size), size)
+            return None, None, *ctx.pull(gradient)
+
+
+def in_reverse(local: Local, solve: Callable[[Source], State], gradient: Tensor) -> list[Tensor]:
+    """The gradient in ``local``'s conditions. ``solve`` sees a norm of 1, so that the loss's scale cannot matter."""
+    size = safe_norm(gradient)
+    return local.cotangents(solve(Source(ratio(gradient, size))).map(size.mul))
 
 
 class Solver:
@@ -84,10 +85,7 @@ class Solver:
             local = inner.local(state) if differentiable else None
             if local is None or not inputs_of(local):
                 return problem.output(state.u).contiguous()
-
-            def pull(gradient: Tensor, size: Tensor) -> list[Tensor]:
-                return local.cotangents(self.adjoint(inner, state, local, Source(gradient)).map(size.mul))
-
+            pull = partial(in_reverse, local, partial(self.adjoint, inner, state, local))
             with torch.enable_grad():
                 return problem.output(WithGradient.apply(state.u, pull, *local.conditions())).contiguous()
 

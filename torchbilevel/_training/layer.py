@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import starmap
 from typing import Any, Self
 
 import torch
@@ -12,7 +11,7 @@ from torchbilevel._core.batch import Batch
 from torchbilevel._core.errors import DivergenceError, InputError
 from torchbilevel._core.images import like_input
 from torchbilevel._core.modes import solving
-from torchbilevel._core.reductions import contrast, mean_size, per_image, total
+from torchbilevel._core.reductions import contrast, mean_size, norm, per_image, total
 from torchbilevel._io.state_files import LAYER_VERSION, stored
 from torchbilevel._io.storage import check_version
 from torchbilevel._models.base import InnerProblem
@@ -20,7 +19,7 @@ from torchbilevel._models.parameters import trainable
 from torchbilevel._models.problem import is_stackable, poser, read_batch
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS, Parameters
 from torchbilevel._steps.problem import Pose
-from torchbilevel._steps.solver import Solver, WithGradient, default_step, inputs_of
+from torchbilevel._steps.solver import Solver, WithGradient, default_step, in_reverse, inputs_of
 from torchbilevel._steps.state import RETUNE_EVERY, Source, State
 from torchbilevel._training.objectives.base import Objective
 from torchbilevel._training.objectives.layer_loss import LayerLoss
@@ -114,7 +113,7 @@ class SingleLoop(nn.Module):
                 self._outside_inputs = True
                 with torch.set_grad_enabled(differentiable):
                     return self._step(parameters, pose, batch, keys)
-            if not state.u.isfinite().all():
+            if not state.u.sum().isfinite():
                 self._warm = {key: value for key, value in self._warm.items() if key not in keys}
                 raise DivergenceError(
                     "the inner step diverged; lower the learning rate, or constrain the parameters"
@@ -123,27 +122,27 @@ class SingleLoop(nn.Module):
             state = inner.retune(before, state) if self._calls % RETUNE_EVERY == 0 else state
             scatter(entries, {"seen": alpha, **_inputs(batch.map(torch.clone)), **stored(state, "inner")})
 
-        def advanced(i: int, source: Source) -> State:
-            """A cold sample, one without an adjoint yet, is solved for first."""
-            name, adjoints = f"adjoint/{i}", kept
-            if kept["cold"].any():
-                solved = stored(solver.adjoint(inner, state, local, source), name)
-                adjoints = {key: torch.where(kept["cold"] > 0, x, kept[key]) for key, x in solved.items()}
-            scatter(entries, stored(adjoint := local.advance(state_in(adjoints, name), source), name))
-            return adjoint
+            def advanced(i: int, source: Source) -> State:
+                """A cold sample, one without an adjoint yet, is solved for first. A zero source leaves it cold."""
+                name, adjoints, cold = f"adjoint/{i}", kept, kept["cold"]
+                if cold.any():
+                    solved = stored(solver.adjoint(inner, state, local, source), name)
+                    adjoints = {key: torch.where(cold > 0, x, kept[key]) for key, x in solved.items()}
+                    is_zero = not forward and source.u is not None and norm(source.u) == 0
+                    scatter(entries, {"cold": cold * is_zero})
+                scatter(entries, stored(adjoint := local.advance(state_in(adjoints, name), source), name))
+                return adjoint
 
-        def pull(gradient: Tensor, size: Tensor) -> list[Tensor]:
-            sources = local.sources(parameters.tensors) if forward else [Source(gradient)]
-            adjoints = list(starmap(advanced, enumerate(sources)))
-            scatter(entries, {"cold": kept["cold"] * (not forward and size == 0)})
-            if not forward:
-                return local.cotangents(adjoints[0].map(size.mul))
-            pieces = parameters.pieces(torch.stack([total(size * p.u, gradient) for p in adjoints]))
-            return [g.view_as(x.tensor).to(x.tensor) for x, g in pieces if id(x.tensor) in used]
+            def pull(gradient: Tensor) -> list[Tensor]:
+                if not forward:
+                    return in_reverse(local, partial(advanced, 0), gradient)
+                tangents = map(advanced, range(parameters.count), local.sources(parameters.tensors))
+                pieces = parameters.pieces(torch.stack([total(p.u, gradient) for p in tangents]))
+                return [g.view_as(x.tensor).to(x.tensor) for x, g in pieces if id(x.tensor) in used]
 
-        inputs = [p for p in parameters.tensors if id(p) in used] if forward else local.conditions()
-        with solving(), torch.set_grad_enabled(differentiable):
-            return problem.output(WithGradient.apply(state.u, pull, *inputs))
+            inputs = [p for p in parameters.tensors if id(p) in used] if forward else local.conditions()
+            with torch.set_grad_enabled(differentiable):
+                return problem.output(WithGradient.apply(state.u, pull, *inputs))
 
     def _recall(self, batch: Batch, keys: list[str], alpha: Tensor, solver: Solver) -> list[Stored]:
         """Each key's state. New samples are solved with their whole batch, for which the model may hold tensors."""

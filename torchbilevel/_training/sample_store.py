@@ -1,6 +1,7 @@
 """The warm state of :class:`SingleLoop`: flat, named tensors for each sample, as a state dict wants them."""
 
 from collections.abc import Sequence
+from itertools import count, takewhile
 
 import torch
 from torch import Tensor
@@ -15,18 +16,18 @@ Stored = dict[str, Tensor]
 _WHOLE_BATCH = "batch"
 
 
-def keys_for(index: Tensor | Sequence[int] | int | None, count: int) -> list[str]:
+def keys_for(index: Tensor | Sequence[int] | int | None, size: int) -> list[str]:
     if index is None:
         return [_WHOLE_BATCH]
     indices = torch.as_tensor(index).reshape(-1)
-    if len(indices) != count or indices.is_floating_point():
-        raise InputError(f"index must hold one integer for each of the {count} images; got {index}")
+    if len(indices) != size or indices.is_floating_point():
+        raise InputError(f"index must hold one integer for each of the {size} images; got {index}")
     return [str(i) for i in indices.tolist()]
 
 
 def one_for_each(keys: list[str], batch: Batch) -> list[str]:
-    count = len(batch.measured)
-    return keys if len(keys) == count else [f"{_WHOLE_BATCH}{i}" for i in range(count)]
+    size = len(batch.measured)
+    return keys if len(keys) == size else [f"{_WHOLE_BATCH}{i}" for i in range(size)]
 
 
 def gather(entries: Sequence[Stored]) -> Stored:
@@ -37,18 +38,19 @@ def gather(entries: Sequence[Stored]) -> Stored:
 
 def scatter(entries: Sequence[Stored], values: Stored) -> None:
     for name, value in values.items():
-        for entry, part in zip(entries, value.detach().chunk(len(entries)), strict=True):
-            # A view would keep its whole batch alive.
-            entry[name] = part.clone() if len(entries) > 1 else part
+        # A view would keep its whole batch alive.
+        parts = (
+            map(Tensor.clone, value.detach().chunk(len(entries))) if len(entries) > 1 else [value.detach()]
+        )
+        for entry, part in zip(entries, parts, strict=True):
+            entry[name] = part
 
 
 def state_in(stored: Stored, prefix: str) -> State:
     """The state that ``stored`` put under ``prefix``."""
 
-    def numbered(stem: str) -> tuple[Tensor, ...]:
-        length = sum(name.startswith(f"{stem}/") for name in stored)
-        return tuple(stored[f"{stem}/{i}"] for i in range(length))
+    def numbered(stem: str, ending: str = "") -> list[str]:
+        return list(takewhile(lambda name: name + ending in stored, (f"{stem}/{i}" for i in count())))
 
-    count = sum(name.startswith(f"{prefix}/fields/") and name.endswith("/0") for name in stored)
-    fields = tuple(numbered(f"{prefix}/fields/{j}") for j in range(count))
-    return State(stored[f"{prefix}/u"], fields, numbered(f"{prefix}/tuning"))
+    fields = tuple(tuple(stored[x] for x in numbered(field)) for field in numbered(f"{prefix}/fields", "/0"))
+    return State(stored[f"{prefix}/u"], fields, tuple(stored[x] for x in numbered(f"{prefix}/tuning")))

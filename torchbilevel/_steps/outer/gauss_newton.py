@@ -84,7 +84,7 @@ class GaussNewton(Rule):
         influence, damping, dual = sums.metric.diagonal() + _TINY, _DAMPING * speed, state["dual"]
         if self.parameters.count == 1:
             length = damping / influence
-            change = self.parameters.prox(alpha - length * sums.gradient, [length[0]]) - alpha
+            change = self.parameters.prox(alpha.addcmul(length, sums.gradient, value=-1), [length[0]]) - alpha
         else:
             steps = _ADMM_STEPS if any(entry.penalty for entry in self.parameters.entries) else 1
             metric = Metric.of(sums.metric, self.parameters)
@@ -92,12 +92,10 @@ class GaussNewton(Rule):
             gradient = sums.gradient - sums.metric @ coast / damping
             change, dual = metric.minimise(self.parameters, alpha, gradient, dual, damping, steps)
         # A parameter at zero has no size of its own; it borrows from the change that would explain the error.
-        borrowed = (sums.misfit / influence).sqrt()
-        own = alpha.abs()
-        size = torch.maximum(own, 0.1 * borrowed)
-        moved = _trusted(change, ratio(change.abs(), size).amax(), speed)
-        scale = torch.maximum(own, borrowed) + 1e3 * ROUNDING * (sums.signal / influence).sqrt()
-        return Move(alpha + moved, {"dual": dual, "previous": alpha}, ratio(change / damping, scale), scale)
+        own, borrowed = alpha.abs() + _TINY, (sums.misfit / influence).sqrt()
+        moved = _trusted(change, (change.abs() / torch.maximum(own, 0.1 * borrowed)).amax(), speed)
+        scale = torch.maximum(own, borrowed).add((sums.signal / influence).sqrt(), alpha=1e3 * ROUNDING)
+        return Move(alpha + moved, {"dual": dual, "previous": alpha}, change / (damping * scale), scale)
 
     def measure(self, relative: Tensor) -> Tensor:
         return relative.abs().amax()
