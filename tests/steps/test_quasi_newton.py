@@ -39,6 +39,16 @@ def test_each_image_of_a_batch_reaches_the_closed_form_in_few_steps():
     assert converged and model.calls < 150
 
 
+def test_a_small_gradient_is_not_convergence_while_the_image_still_creeps():
+    model, z = Quadratic(1000), torch.randn(1, 1, 8, 8).double()
+    assert (solved(model, z, 1e-4)[0] - z / model.diagonal).norm() < 2e-3 * z.norm()
+
+
+def test_a_tolerance_below_rounding_is_given_up_long_before_the_limit():
+    model, z = Quadratic(100), torch.randn(1, 1, 8, 8).double()
+    assert not solved(model, z, 1e-20, max_steps=3000)[1] and model.calls < 600
+
+
 def test_running_out_of_steps_is_not_convergence():
     z = torch.randn(1, 1, 8, 8).double()
     assert not solved(Quadratic(1e4), z, 1e-9, max_steps=20)[1]

@@ -6,6 +6,7 @@ import pytest
 import torch
 from oracles import noisy_pair, photo, true_loss
 from torch import nn
+from training.test_devices import loop_on
 
 import torchbilevel as tb
 from torchbilevel._steps.outer.line import HILL, Line
@@ -121,7 +122,10 @@ def test_second_differences_flatten_an_image_behind_an_operator_in_few_steps(kin
     assert (model(z, tolerance=1e-4, max_steps=300) - best_constant).abs().max() < 1e-3
 
 
-def test_a_fit_finds_the_large_second_order_weight_that_a_nearly_flat_image_needs():
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_fit_finds_the_large_second_order_weight_that_a_nearly_flat_image_needs(seed):
+    # The weight overshoots until the iterate explodes, and may do so again from the last good weight.
+    torch.manual_seed(seed)
     b, known = 0.5 + 0.002 * torch.randn(1, 1, 32, 32), torch.rand(32, 32) < 0.5
     z = known * (b + 0.1 * torch.randn_like(b))
 
@@ -179,11 +183,55 @@ LINES = {
 @pytest.mark.parametrize("name", LINES)
 def test_a_line_search_comes_within_a_tenth_of_a_decibel_of_a_fine_grid(name):
     loss = LINES[name]
-    line = Line({0.0: loss(0)}, (1, -1), HILL, 1.5, is_saw=loss is saw)
+    line = Line({0.0: loss(0)}, (1, -1), HILL, is_saw=loss is saw)
     for x in line.distances(closely=True):
         line.losses[x] = loss(x)
     assert min(line.losses.values()) < min(loss(x / 50) for x in range(-1000, 1000)) + 0.023
     assert len(line.losses) < 20
+
+
+def test_a_saw_is_searched_in_few_solves():
+    def solves(loss):
+        line = Line({0.0: loss(0)}, (1, -1), HILL / 2, is_saw=True)
+        for x in line.distances(closely=True):
+            line.losses[x] = loss(x)
+        assert min(line.losses.values()) < min(loss(x / 500) for x in range(-500, 500)) + 0.025
+        return len(line.losses)
+
+    assert solves(saw) <= 8 and solves(lambda x: 0.7 * x + 2 * (x < 0.1)) <= 6
+
+
+def idle_probes():
+    return probes.Probes(loop_on(tb.TVDenoising(0.01), noisy_pair(8), {}, "cpu"), lambda: True, 1.0, 1e-3)
+
+
+def test_after_a_slow_descent_the_probes_cross_a_hill():
+    made = idle_probes()
+    made.epochs, made._warm = 100, lambda alpha: -0.1 if alpha > 0.04 else 0.2
+    assert made.search(warm=True)[0] > 0.04
+
+
+def scripted_probes(*curves):
+    """What solves from scratch find, if the one at the weight k has the loss ``curves[k](age)``."""
+    made = idle_probes()
+
+    def step(alpha, groups):
+        groups.append(None)
+        return curves[int(alpha)](len(groups))
+
+    made._step = step
+    return [made.cold(torch.tensor([float(k)])) for k in range(len(curves))]
+
+
+def test_a_solve_that_is_as_slow_to_begin_as_its_rival_is_not_dropped():
+    def slow_start(end):
+        return lambda age: end + max(3 - 0.004 * age, 0) / (1 + math.exp((age - 100) / 10))
+
+    assert scripted_probes(slow_start(0.0), slow_start(-0.1)) == pytest.approx([0, -0.1], abs=0.01)
+
+
+def test_a_slow_solve_is_awaited():
+    assert scripted_probes(lambda age: math.exp(-age / 200))[0] < 0.03
 
 
 @pytest.mark.parametrize("slow", [0, 1000])

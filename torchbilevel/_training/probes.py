@@ -26,8 +26,6 @@ from torchbilevel._training.pools import Group
 _SLOW = 90
 # Below this share of its first value, α is as good as zero.
 _NEGLIGIBLE = 1e-3
-# How far from the best point, in log α, solves from scratch and warm ones look for another valley.
-_SPANS = 1.5, 2.3
 # One step after a change of α, a warm iterate can overshoot its loss by about this share, and then less and less.
 _OVERSHOOT = 0.6
 # The least steps of a warm solve; and of one from scratch, by which its step lengths have been adapted twice.
@@ -124,9 +122,7 @@ class Probes:
         while losses[-1] < math.inf and (age := len(losses)) < self.most_cold:
             # A solve can be slow to begin with. So it is behind only if the rival was ahead at the same age.
             par = max(rival[min(age, len(rival)) - 1], rival[-1])
-            # Just past a jump, the loss stands still for a long while before it falls.
-            waits = self.may_jump and age < least and losses[-1] - (self.best or self.here).loss < HILL / 2
-            if age >= _LEAST_COLD and not waits and _has_ended(losses, least, par):
+            if age >= _LEAST_COLD and _has_ended(losses, least, par):
                 break
             losses.append(self._step(alpha, groups))
         if self.best is None or losses[-1] < rival[-1] - handicap:
@@ -152,7 +148,7 @@ class Probes:
             direction, start = parameters.spread(list(row)), self.here if warm else self.best or self.here
             at_zero = not (start.alpha * direction).any()
             origin = start.alpha + at_zero * _NEGLIGIBLE * direction * self.loop.outer.scale
-            line = Line({0.0: start.loss}, (1,) if at_zero else (1, -1), hill, _SPANS[warm], may_jump)
+            line = Line({0.0: start.loss}, (1,) if at_zero else (1, -1), hill, may_jump)
             for distance in line.distances(closely=may_jump or not warm):
                 alpha = parameters.feasible(origin * (distance * direction).exp())
                 loss = self._warm(alpha) if warm else -math.inf

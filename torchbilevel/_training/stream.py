@@ -47,7 +47,7 @@ class PatchStream(Pool):
 
     def share(self, steps: int, progress: float) -> float:
         """The gradient is noisy, so the steps fade out along a half cosine, and shrink in a long run."""
-        fading = 0.01 + 0.99 * math.cos(math.pi / 2 * min(progress, 1)) ** 2
+        fading = math.cos(math.pi / 2 * min(progress, 1)) ** 2
         return 0 if steps < self.SETTLING else fading * math.sqrt(self.LONG_RUN / max(steps, self.LONG_RUN))
 
     def total(self, groups: Sequence[Group], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:

@@ -22,9 +22,9 @@ _NORM_MARGIN = 1.2
 # While the iteration rings, primal and dual move equally far whatever σ is; once it is overdamped, the dual
 # moves further. Aiming for this ratio of the two keeps σ near critical damping, given a squared data term.
 _BALANCE = 2.0
-# Where nothing damps the ringing, the balance says nothing and a scale would wander off. Relative to its start.
+# Where nothing damps the ringing, the balance says nothing and a scale would wander up. Relative to its start.
 # It may not rise in denoising, where it starts at the noise's, nor where a changing operator keeps a dual ringing.
-_LEAST_SCALE, _MOST_SCALE = 1e-4, 8.0
+_MOST_SCALE = 8.0
 # Past this σ‖K‖²/‖A‖², a step is so short that rounding it away leaves a visible residual.
 _STIFF = 30.0
 # The σ that flattens a whole image fastest is about its side over this; for second differences, twice that, squared.
@@ -124,7 +124,7 @@ class PrimalDual(Saddle, InnerStep):
             relaxed = 1 + 0.2 * (sigma * size > _STIFF * lengths.stiffness).to(sigma.dtype)
             scale = scales[j] * torch.where(above_rounding & (primal > 0), balanced, relaxed)
             most = ((_MOST_SCALE if may_rise else 1) * first[j]).maximum(flattening[j])
-            scales[j] = scale.clamp(_LEAST_SCALE * first[j], most)
+            scales[j] = scale.minimum(most)
         squared_norm = self._squared_norm(after.u) if self.operator.learnable else squared_norm
         return State(after.u, after.fields, (squared_norm, *scales, *first))
 

@@ -27,8 +27,8 @@ class QuasiNewton:
     """Limited-memory BFGS with no energies, whose differences float32 would lose.
 
     The slopes at a step's two ends tell whether it went too far; then it is taken back, and the next is shorter.
-    The first step is the gradient times ``length``. That factor never falls below ``shortest``, and ``stiffness`` is
-    the curvature with which steps are damped. Each is a number, or one for each image.
+    The first step is the gradient times ``length``, and ``stiffness`` is the curvature with which steps are damped.
+    Each is a number, or one for each image.
     """
 
     def __init__(
@@ -36,12 +36,11 @@ class QuasiNewton:
         gradient_at: Callable[[Tensor], Tensor],
         u: Tensor,
         length: Tensor | float,
-        shortest: Tensor | float = 0.0,
         stiffness: Tensor | float = 0.0,
     ) -> None:
         self.gradient_at, self.u = gradient_at, u
         self.trust = per_image(u.real.new_ones(len(u)), u)
-        self.scale, self.shortest, self.stiffness = (x * self.trust for x in (length, shortest, stiffness))
+        self.scale, self.stiffness = length * self.trust, stiffness * self.trust
         self.damping = self.stiffness
         self.secants: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
         self.lengths: deque[Tensor] = deque(maxlen=_CREEP)
@@ -68,11 +67,9 @@ class QuasiNewton:
         y.addcmul_(s, self.damping * ratio(self.residual, self.first_residual))
         bend, square = dot(s, y), dot(y, y)
         # A step along which the energy is not convex counts for nothing.
-        convex = (bend > torch.finfo(s.dtype).eps * self.shortest * square) & (
-            1 / bend + 1 / square
-        ).isfinite()
+        convex = (bend > 0) & (1 / bend + 1 / square).isfinite()
         self.secants.append((s, y, torch.where(convex, 1 / bend, 0)))
-        self.scale = torch.where(convex, bend / square, self.scale).maximum(self.shortest)
+        self.scale = torch.where(convex, bend / square, self.scale)
 
     def step(self) -> None:
         descent = self._descent()
@@ -100,7 +97,7 @@ def minimise(
     """
     with parameters_at_rest():
         shortest, stiffness = 1 / per_image(curvature, start.u), start.tuning[0]
-        iteration = QuasiNewton(problem.gradient, start.u, (shortest / stiffness).sqrt(), shortest, stiffness)
+        iteration = QuasiNewton(problem.gradient, start.u, (shortest / stiffness).sqrt(), stiffness)
         least, improved = iteration.residual, 0
         for steps in count():
             residual = iteration.residual

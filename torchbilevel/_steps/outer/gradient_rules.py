@@ -152,7 +152,7 @@ class Adaptive(Rule):
             return alpha - length * direction, gradient, kept
         # The gradient does not vanish at a constrained optimum, so normalise by the proximal gradient.
         scale = torch.where(state["steps"] > 1, state["square"].mean(), gradient.square().mean()).sqrt()
-        sigma = ratio(length, torch.maximum(scale, 1e-3 * rms(gradient)), 1.0).clamp(min=1e-150)
+        sigma = ratio(length, scale, 1.0).clamp(min=1e-150)
         new, duals = forward_backward(self.entry, alpha, self._mean(state), sigma, state)
         slope = (alpha - new) / sigma
         new = alpha + (new - alpha) * ratio(2 * length, rms(new - alpha), 1.0).clamp(max=1)

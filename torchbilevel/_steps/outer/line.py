@@ -11,6 +11,8 @@ MARGIN = 0.01
 RIPPLE, HILL = 2 * MARGIN, 0.5
 # The usual step; the widest gap that is trusted; and the reach on a plateau, which spans data in any unit.
 _STRIDE, _WIDE, _REACH = 0.8, 2.3, 24.0
+# How far from the best point a search looks for another valley: a factor of ten.
+_SPAN = 2.3
 # The first step on a saw; and how far from a jump a solve must be to get past it.
 _TOOTH, _CLEARANCE = 0.15, 0.015
 
@@ -19,14 +21,13 @@ _TOOTH, _CLEARANCE = 0.15, 0.015
 class Line:
     """The ``losses`` found so far, by distance from the origin, on the sides that have these ``signs``.
 
-    The search crosses rises of less than ``hill`` within ``span`` of the best point. A loss that may jump ``is_saw``,
-    and its teeth rise with the weight.
+    The search crosses rises of less than ``hill`` near the best point. A loss that may jump ``is_saw``, and its
+    teeth rise with the weight.
     """
 
     losses: dict[float, float]
     signs: tuple[int, ...]
     hill: float
-    span: float
     is_saw: bool
 
     def _rise(self, distance: float) -> float:
@@ -49,9 +50,7 @@ class Line:
             *inner, end = sorted((x for x in losses if sign * x >= 0), key=abs)
             slope = (losses[end] - losses[inner[-1]]) / min(abs(end - inner[-1]), 1) if inner else math.inf
             is_level = abs(slope) < MARGIN / 2 and self._rise(end) < RIPPLE
-            is_done = (
-                is_level or self._rise(end) >= self.hill or (slope >= 0 and sign * (end - best) > self.span)
-            )
+            is_done = is_level or self._rise(end) >= self.hill or (slope >= 0 and sign * (end - best) > _SPAN)
             if abs(end) < _REACH and (on_plateau or not is_done):
                 step = abs(end) + (_TOOTH if self.is_saw else _STRIDE)
                 steps.append(end + sign * (step if on_plateau else min(step, max(_STRIDE, abs(end) / 2))))
