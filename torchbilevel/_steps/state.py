@@ -10,7 +10,7 @@ system ``∇ᵤ²F p = source``. The same system serves both ways of differentia
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ class Source(NamedTuple):
     """
 
     u: Tensor | None
-    weights: tuple[Tensor | None, ...] = ()
+    weights: tuple[Tensor | Literal[1] | None, ...] = ()
     misfit: Tensor | None = None
 
 

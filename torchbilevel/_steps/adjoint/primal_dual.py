@@ -1,6 +1,7 @@
 """The dual half of the primal-dual step, and the whole step linearised."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,11 +72,11 @@ class PrimalDualLocal(Local):
 
         return [-negated(name, part) for name, part in self._parts.items()]
 
-    def _changes(self, parameter: Tensor) -> Sequence[Sequence[Tensor | None]]:
+    def _changes(self, parameter: Tensor) -> Sequence[Sequence[Any]]:
         """How each of the conditions changes with each entry. A plain scalar weight needs no autograd."""
         parts = self.conditions()
         if parameter.ndim == 0 and all(part.is_leaf for part in parts):
-            return [[self.state.u.new_ones(()) if part is parameter else None for part in parts]]
+            return [[1 if part is parameter else None for part in parts]]
         return columns(lambda vectors: pull_back(parts, [parameter], vectors), parts)
 
     def sources(self, parameters: Sequence[Tensor]) -> list[Source]:
@@ -96,7 +97,10 @@ class PrimalDualLocal(Local):
             misfit = misfit + source.misfit
         for j, s in enumerate(self._pushed(adjoint, point, misfit)):
             weight = source.weights[j] if source.weights else None
-            held = s if weight is None else _add_scaled(s, -weight.to(point.dtype), self.slopes[j])
+            if isinstance(weight, Tensor):
+                held = _add_scaled(s, -weight.to(point.dtype), self.slopes[j])
+            else:
+                held = tuple(map(torch.sub, s, self.slopes[j])) if weight else s
             duals.append(tuple(x - g for x, g in zip(s, self.gains[j](held), strict=True)))
         return duals
 

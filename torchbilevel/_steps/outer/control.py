@@ -99,7 +99,7 @@ class Outer:
 
     def step(self, state: OuterState, sums: Sums, share: float) -> OuterState:
         """A ``share`` of the usual step."""
-        speed, moved, blocks = share * sums.pace / sums.images, [], []
+        speed, moved, blocks = (sums.pace if share == 1 else share * sums.pace) / sums.images, [], []
         for rule, block, x, gradient in self._each(state, state.alpha, sums.gradient):
             move = rule.step(block.rule, x, sums._replace(gradient=gradient), speed * block.gain)
             residual, path = block.residual + move.residual, block.path + vector_norm(move.alpha - x)

@@ -45,9 +45,9 @@ class CleanPairs(Objective):
         return self.loss is None
 
     def calibrated(self, problem: Problem, batch: Batch) -> "CleanPairs":
-        guess = problem.output(problem.initial())
         if self.loss is None or batch.target is None:
             return self
+        guess = problem.output(problem.initial())
         sizes = (wide(safe_norm(x)).sum() for x in (self.evaluate(guess, batch).slope, guess - batch.target))
         curvature = float(ratio(*sizes))
         if not 0 < curvature < math.inf:
