@@ -211,6 +211,12 @@ def test_after_a_slow_descent_the_probes_cross_a_hill():
     assert made.search(warm=True)[0] > 0.04
 
 
+def test_a_warm_probe_goes_on_while_its_loss_still_falls():
+    made, ages = idle_probes(), iter(range(1, 1000))
+    made._step = lambda *_, **__: 0.09 * math.exp(-next(ages) / 25) - 0.035
+    assert made.search(warm=True)[0] is not None
+
+
 def scripted_probes(*curves):
     """What solves from scratch find, if the one at the weight k has the loss ``curves[k](age)``."""
     made = idle_probes()

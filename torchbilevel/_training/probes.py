@@ -108,8 +108,8 @@ class Probes:
         """The excess from the loop's iterates, which follow about as slowly as they did in the descent."""
         groups, least = _copies(self.here.groups), max(_LEAST_WARM, self.epochs / 8)
         losses = [self._step(alpha, groups, eases=True)]
-        while losses[-1] < math.inf and (age := len(losses)) < 4 * least and not _has_ended(losses, least):
-            if age >= least / 3 and losses[-1] > _OVERSHOOT / age:
+        while losses[-1] < math.inf and not _has_ended(losses, least):
+            if (age := len(losses)) >= least / 3 and losses[-1] > _OVERSHOOT / age:
                 break
             losses.append(self._step(alpha, groups))
         return losses[-1]
