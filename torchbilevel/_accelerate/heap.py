@@ -32,10 +32,10 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 @contextmanager
-def room_for_steps(image: Tensor, *, bands: bool = True) -> Iterator[None]:
+def room_for_steps(image: Tensor, *, bands: int = 1) -> Iterator[None]:
     """For steps on batches up to the size of ``image``. Pages that no step uses are never touched.
 
-    A step that works in no ``bands`` needs less room, which a small image's fit would otherwise wait for.
+    A step that holds no ``bands`` needs less room, which a small image's fit would otherwise wait for.
     """
     libc, size = _glibc(), min(max(_TEMPORARIES * image.nbytes, bands * _LEAST_BYTES), _MOST_BYTES)
     # The temporaries of a small image stay below that limit of 128 kB, all together.

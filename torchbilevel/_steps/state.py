@@ -98,8 +98,8 @@ class Traits(NamedTuple):
     typical_steps: int
     #: Whether the solution can jump as a weight changes; ``None`` if that is not known.
     may_jump: bool | None = None
-    #: Whether the step may work in bands, whose temporaries are larger than a small image.
-    bands: bool = True
+    #: How many bands' temporaries, which are larger than a small image, the step may hold. Autograd keeps several.
+    bands: int = 4
 
 
 class InnerStep(ABC):
