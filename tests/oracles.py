@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse as sparse
 import torch
 import torch.nn.functional as F
@@ -109,3 +110,13 @@ def reference(shared, name):
 def true_loss(model, z, b):
     with torch.no_grad():
         return 0.5 * float((model(z) - b).abs().square().sum())
+
+
+def camera_noise(side):
+    """Of standard deviation 0.01, with its colour differences smoothed over several pixels."""
+    grain = scipy.ndimage.gaussian_filter(torch.randn(side, side), 0.6)
+    blotches = scipy.ndimage.gaussian_filter(torch.randn(3, side, side), (0, 1.6, 1.6))
+    noise = torch.from_numpy(
+        grain + 2 * (blotches - blotches.mean(0)) + 0.01 * torch.randn(3, side, side).numpy()
+    )
+    return 0.01 * noise / noise.std()

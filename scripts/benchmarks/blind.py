@@ -5,11 +5,13 @@ held-out     TV by HeldOut behind a blur, a mask and Fourier samples, likewise
 peers        beside scikit-image's calibrate_denoiser, and a grid search on deepinv's SURE loss
 microscopes  restore beside stabilised bm3d, on --data/{confocal,widefield}/{noisy,clean}/
 cameras      restore beside TV with the clean image's own weight, on --data/realnoise/*_{real,mean}.png
+simulated    the same on Kodak crops, as simulated cameras would take them
 """
 
 import time
 from functools import partial
 
+import camera
 import numpy as np
 import problems
 import torch
@@ -157,8 +159,24 @@ def cameras(options):
         )
 
 
+def simulated(options):
+    rng, rows = np.random.default_rng(0), []
+    for path in 2 * sorted((options.data / "kodak").glob("*.png")):
+        z, clean = pair = camera.shoot(tb.read_image(path), options.size, rng)
+        best, _ = fitted(partial(tb.TVDenoising, isotropic=True), *pair, pair, tolerance=2e-2)
+        rows.append((decibels(z, clean), best, decibels(tb.restore(z), clean)))
+        print(f"{path.stem:22}" + "".join(f"{x:7.2f}" for x in rows[-1]), flush=True)
+    noisy, best, restored = np.transpose(rows)
+    print(f"mean: noisy {noisy.mean():.2f}, TV {best.mean():.2f}, restore {restored.mean():.2f}")
+    print(f"of {len(rows)}: {sum(restored > best)} above TV, {sum(restored == noisy)} left alone")
+    print(f"least gain: {min(restored - noisy):.2f}")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__.replace("_", "-"): part for part in (sure, held_out, peers, microscopes, cameras)}
+    parts = {
+        part.__name__.replace("_", "-"): part
+        for part in (sure, held_out, peers, microscopes, cameras, simulated)
+    }
     parser = problems.parser(__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--size", type=int, default=256, help="the side of the central crops (default: 256)")

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import torch
+from oracles import camera_noise
 
 import torchbilevel as tb
 from torchbilevel._noise.masked import noise_of_known
@@ -193,3 +194,20 @@ def test_texture_that_a_mask_has_scrambled_is_not_taken_for_noise(shared):
     known = torch.rand(1, 1, 192, 192) < 0.5
     noise = noise_of_known(clean + 0.05 * torch.randn(known.shape), known)
     assert float(noise.std(clean).mean()) == pytest.approx(0.05, rel=0.15)
+
+
+def test_little_of_a_coarse_texture_that_covers_a_photograph_is_taken_for_its_faint_noise():
+    texture = torch.from_numpy(scipy.ndimage.gaussian_filter(torch.randn(192, 192), 1.2))
+    clean = (0.5 + 0.025 * texture / texture.std()).expand(3, -1, -1).clone()
+    clean[:, :, :30] += 0.4
+    clean[:, :30] -= 0.4
+    found = tb.estimate_noise(clean + camera_noise(192))
+    added = float(found.std(clean).square().mean()) - 0.01**2
+    assert abs(added) < 0.025**2 / 3
+
+
+def test_noise_that_is_louder_in_one_part_of_a_photograph_is_measured_by_its_mean():
+    noise = camera_noise(192)
+    noise[:, :64] *= 2
+    found = tb.estimate_noise(0.5 + noise)
+    assert float(found.std(0.5 + noise).mean()) == pytest.approx(float(noise.std()), rel=0.1)

@@ -70,7 +70,7 @@ def test_a_smooth_image_is_denoised_on_a_coarser_grid_and_keeps_a_bead_that_lear
 def test_a_reduction_keeps_scipys_lowest_cosines():
     x = torch.randn(2, 1, 9, 14, dtype=torch.float64)
     kept = fft.dctn(x.numpy(), axes=(2, 3), norm="ortho")[..., :5, :7]
-    torch.testing.assert_close(Reduction(0.5).reduced(x).numpy(), fft.idctn(kept, axes=(2, 3), norm="ortho"))
+    torch.testing.assert_close(Reduction(0.5).shown(x).numpy(), fft.idctn(kept, axes=(2, 3), norm="ortho"))
 
 
 def test_a_restoration_survives_its_files_and_pickling(photons, tmp_path):

@@ -18,7 +18,7 @@ from torchbilevel._cli.sources import check_alike
 from torchbilevel._io.saving import save
 from torchbilevel._models.pretrained import pretrained
 from torchbilevel._models.regularizers import TV
-from torchbilevel._training.restoration.learned import WORKING_NOISE
+from torchbilevel._training.restoration.components import WORKING_NOISE
 from torchbilevel.data._channels import common_channels, with_channels
 from torchbilevel.data._folders import list_images
 

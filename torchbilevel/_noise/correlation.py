@@ -12,6 +12,8 @@ ORDER = 3
 GRID = 32
 # Waves of a lower angular frequency are longer than a denoiser reaches.
 _LOWEST_OCTAVE = 0.15
+# At a distance of two pixels, a camera's colour noise correlates by 0.6 to 0.85, and noise blurred by a pixel by 0.37.
+_BLOTCHY = 0.5
 
 
 def cosines(rows: Tensor, columns: Tensor) -> Tensor:
@@ -41,6 +43,15 @@ class Correlation:
     def mixes(self) -> bool:
         """Whether any component is in more than one channel."""
         return any(x for c, row in enumerate(self.mixing) for k, x in enumerate(row) if k != c)
+
+    @property
+    def is_blotchy(self) -> bool:
+        """Whether the weakest colour difference has been smoothed over several pixels, as a camera does it."""
+        w = grid()
+        spectrum, lagged = self.spectra(w, w)[0], (2 * w).cos()
+        return self.mixes and bool(
+            (spectrum * (lagged[:, None] + lagged)).sum() / 2 > _BLOTCHY * spectrum.sum()
+        )
 
     def spectra(self, rows: Tensor, columns: Tensor) -> Tensor:
         """``(components, rows, columns)``"""

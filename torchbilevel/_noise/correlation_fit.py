@@ -82,7 +82,7 @@ def fit_correlation(coefficients: Tensor, judging: Tensor, *, spatial: bool) -> 
         # A camera removes colour noise here and there, so colour differences are measured where brightness is flat.
         flats = cycle([_flat_patches(energy, judging) for energy in (energies[-1:] if mixed else energies)])
         cepstra = torch.stack(
-            [fitted_cepstrum(mean_energy(energy, judging, next(flats))) for energy in energies]
+            [fitted_cepstrum(_mean_energy(energy, judging, next(flats))) for energy in energies]
         )
     return Correlation(tuple(map(tuple, axes.tolist())), tuple(map(tuple, cepstra.tolist())))
 
@@ -120,16 +120,16 @@ def _flat_patches(energy: Tensor, judging: Tensor) -> Tensor:
     """
     expected = EMPTY * energy.median(0).values
     for _ in range(_ROUNDS):
-        flat = flattest(band_mean(energy / isotropic(expected), judging & (FREQUENCY > 0)))
-        expected = mean_energy(energy, judging, flat)
+        flat = flattest(band_mean(energy / _isotropic(expected), judging & (FREQUENCY > 0)))
+        expected = _mean_energy(energy, judging, flat)
     return flat
 
 
-def isotropic(spectrum: Tensor) -> Tensor:
+def _isotropic(spectrum: Tensor) -> Tensor:
     return band_mean(spectrum, FREQUENCY[:, None] == FREQUENCY)
 
 
-def mean_energy(energy: Tensor, judging: Tensor, flat: Tensor) -> Tensor:
+def _mean_energy(energy: Tensor, judging: Tensor, flat: Tensor) -> Tensor:
     measuring = ~judging[flat]
     return ((energy[flat] * measuring).sum(0) / measuring.sum(0)).nan_to_num(float(energy.mean()))
 

@@ -101,7 +101,7 @@ def fit_noise(planes: Tensor, *, independent: bool = False, aliased: bool = Fals
         # The highest frequencies may hold little but rounding errors, so the level is measured again in all of them.
         spectra = zip(noisy, patch_spectra(correlation), strict=True)
         own = [_fit_coloured(patches, c, extents[c], spectrum) for c, spectrum in spectra]
-        own, correlation, only_texture, _ = fit_with_witness(usable, _clear(usable, own), own, span)
+        own, correlation, only_texture, _ = fit_with_witness(usable, _clear(usable, own), own)
     if correlation:
         for c, curve, power in zip(noisy, own, correlation.covariance().diagonal().tolist(), strict=True):
             curves[c] = curve.scaled(power if spatial else 1.0)

@@ -12,6 +12,8 @@ from torchbilevel._noise.correlation_fit import COLOUR_CORRELATION
 from torchbilevel._noise.model import Noise
 from torchbilevel._operators.mirrored import cosine_basis
 
+#: The standard deviation of the noise that a denoising model sees. Untrained regularisers start out suited to it.
+WORKING_NOISE = 0.1
 # Noise is averaged over squares of this side before the details are compared.
 _DETAIL = 4
 # The side of the window whose mean stands in for the signal, or for the energy of its detail.

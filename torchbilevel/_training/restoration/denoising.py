@@ -18,9 +18,16 @@ from torchbilevel._models.variational import VariationalModel
 from torchbilevel._noise.model import Noise
 from torchbilevel._steps.outer.parameters import FEW_PARAMETERS
 from torchbilevel._training.objectives.sure import LONGEST_STEP, NO_NOISE
-from torchbilevel._training.restoration.components import OnComponents, PerChannel, is_photograph, separating
-from torchbilevel._training.restoration.learned import WORKING_NOISE, Restoration, weights_of
-from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction
+from torchbilevel._training.restoration.components import (
+    WORKING_NOISE,
+    OnComponents,
+    PerChannel,
+    is_photograph,
+    separating,
+)
+from torchbilevel._training.restoration.learned import Restoration, weights_of
+from torchbilevel._training.restoration.long_waves import Whitening
+from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction, View
 from torchbilevel._training.restoration.search import least_near
 from torchbilevel._training.restoration.stabilised import (
     Blocks,
@@ -47,7 +54,7 @@ class _Learned(NamedTuple):
     description: str
     model: VariationalModel
     result: Result | None = None
-    reduction: Reduction = FULL_SIZE
+    view: View = FULL_SIZE
 
 
 class _Judged(NamedTuple):
@@ -56,7 +63,7 @@ class _Judged(NamedTuple):
 
 
 def _judged(learned: _Learned, sample: Batch) -> _Judged:
-    return _Judged(learned, StabilisedSURE(learned.model, LONGEST_STEP, learned.reduction).estimate(sample))
+    return _Judged(learned, StabilisedSURE(learned.model, LONGEST_STEP, learned.view).estimate(sample))
 
 
 def _best(*choices: _Judged) -> _Judged:
@@ -92,6 +99,8 @@ def learn_denoising(
             best = _fitted(type(regularizer).__name__, regularizer, small, source, trainer)
         elif volume:
             best = _total_variation(adapt, spacing, small, source, trainer)
+        elif colour and noise.correlation and noise.correlation.is_blotchy:
+            best = _for_camera(Whitening(noise.correlation, matrix), adapt, small, trainer)
         else:
             start, own, small = _pretrained(small, source, trainer)
             best = _judged(start, small)
@@ -111,7 +120,8 @@ def learn_denoising(
         error_before=before,
         error_after=after,
         result=next((x.result for x in parts if x.result and not x.result.converged), parts[0].result),
-        reductions=[x.reduction for x in parts],
+        reductions=[x.view for x in parts if isinstance(x.view, Reduction)],
+        whitened=isinstance(parts[0].view, Whitening),
         amplification=factors[0],
     )
 
@@ -126,6 +136,27 @@ def _leaned(best: _Judged, strength: float, small: Batch) -> float:
     return max(_judged(best.learned, small).estimate.error - best.estimate.error, 0)
 
 
+def _pretrained_model(small: Batch, trainer: Trainer) -> tuple[VariationalModel, int]:
+    """And the side of its filters."""
+    channels = small.measured.shape[1]
+    prior = pretrained(WORKING_NOISE, channels)
+    model = VariationalModel(OnComponents(prior) if channels > 1 else prior)
+    return model.to(trainer.device, small.measured.dtype), prior.size
+
+
+def _for_camera(view: Whitening, adapt: bool, small: Batch, trainer: Trainer) -> _Judged:
+    """The pretrained regulariser as it is set for this noise.
+
+    A camera's noise is so uneven that the estimated error misleads: on simulated cameras, its factors did worse than 1.
+    """
+    if adapt:
+        warnings.warn(
+            "adapt is ignored: a camera has smoothed this noise, which is then too uneven to train on",
+            stacklevel=5,
+        )
+    return _judged(_Learned("pretrained filters", _pretrained_model(small, trainer)[0], None, view), small)
+
+
 def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Learned, list[float], Batch]:
     """The zoom, and then the factor that brings each component to the noise that the regulariser is set for.
 
@@ -133,9 +164,7 @@ def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Le
     solves find them all. The sample that they were found on is returned too, with the factors applied.
     """
     channels = small.measured.shape[1]
-    prior = pretrained(WORKING_NOISE, channels)
-    model = VariationalModel(OnComponents(prior) if channels > 1 else prior)
-    model.to(trainer.device, small.measured.dtype)
+    model, size = _pretrained_model(small, trainer)
     samples = {1.0: small}
 
     @cache
@@ -143,7 +172,7 @@ def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Le
         sample = amplified(samples[sampled_for], [factor] * channels)
         return StabilisedSURE(model, LONGEST_STEP, Reduction(zoom)).estimate(sample).errors
 
-    zooms = [zoom for zoom in _ZOOMS if zoom == 1 or zoom * min(small.measured.shape[-2:]) >= prior.size]
+    zooms = [zoom for zoom in _ZOOMS if zoom == 1 or zoom * min(small.measured.shape[-2:]) >= size]
     zoom = next((a for a, b in pairwise(zooms) if sum(errors(a, 1, 1)) < sum(errors(b, 1, 1))), 1.0)
     if zoom < 1:
         samples[zoom] = source.few(zoom)
@@ -153,8 +182,8 @@ def _pretrained(small: Batch, source: Stabilised, trainer: Trainer) -> tuple[_Le
     return _Learned(_described("pretrained", reduction), model, None, reduction), factors, sample
 
 
-def _described(kind: str, reduction: Reduction) -> str:
-    return f"{kind} filters" + (f" at {reduction.zoom:.0%} of the size" if reduction.zoom < 1 else "")
+def _described(kind: str, view: View) -> str:
+    return f"{kind} filters" + (f" at {view.zoom:.0%} of the size" if view.zoom < 1 else "")
 
 
 def total_variations(weight: float, spacing: Sequence[float] | None) -> dict[str, Regularizer]:
@@ -194,13 +223,13 @@ def _adapted(start: _Learned, source: Stabilised, trainer: Trainer) -> _Learned:
     model = copy.deepcopy(start.model).requires_grad_()
     # The potentials' slopes learn all that the weight could.
     weights_of(model)[0].requires_grad_(False)
-    patches = source.patches(_ADAPTING_STEPS * _ADAPTING_PATCHES, start.reduction.zoom)
+    patches = source.patches(_ADAPTING_STEPS * _ADAPTING_PATCHES, start.view.zoom)
     result = trainer.improve(
         model,
         [Batch(x) for x in patches.split(1)],
-        StreamedSURE(model, _ADAPTING_NOISE, start.reduction, source=source),
+        StreamedSURE(model, _ADAPTING_NOISE, start.view, source=source),
         max_steps=_ADAPTING_STEPS,
         batch_size=_ADAPTING_PATCHES,
         patch_size=min(patches.shape[-2:]),
     )
-    return start._replace(description=_described("adapted", start.reduction), model=model, result=result)
+    return start._replace(description=_described("adapted", start.view), model=model, result=result)

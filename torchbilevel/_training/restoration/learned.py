@@ -19,20 +19,19 @@ from torchbilevel._models.variational import VariationalModel
 from torchbilevel._noise.model import Noise
 from torchbilevel._operators.blur import Blur
 from torchbilevel._training.objectives.copies import device_of
-from torchbilevel._training.restoration.components import PerChannel, mixed
+from torchbilevel._training.restoration.components import WORKING_NOISE, PerChannel, mixed
 from torchbilevel._training.restoration.light import Levels, deconvolve
-from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction
+from torchbilevel._training.restoration.long_waves import Whitening
+from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction, View
 from torchbilevel._training.tiling import Margin, margin_for
 
-#: The standard deviation of the noise that a denoising model sees. Untrained regularisers start out suited to it.
-WORKING_NOISE = 0.1
 # How close the solver comes, in standard deviations of the noise. A third of it changed no result by 0.01 dB.
 _ACCURACY = 0.03
 # What float32 can resolve, relative to the image.
 _FINEST = 1e-5
 # Behind an operator a small residual can hide a large error.
 _OPERATOR_TOLERANCE = 1e-3
-_VERSION = 1
+_VERSION = 2
 _SETTINGS = (
     "description",
     "separating",
@@ -42,6 +41,7 @@ _SETTINGS = (
     "levels",
     "reductions",
     "amplification",
+    "whitened",
 )
 
 
@@ -76,6 +76,8 @@ class Restoration:
     reductions: Sequence[Sequence[float]] = ()
     #: The factor in ``separating`` by which the first component was fitted to a regulariser of fixed weight.
     amplification: float = 1.0
+    #: Whether the model sees the components through a :class:`Whitening`.
+    whitened: bool = False
 
     @property
     def weight(self) -> float:
@@ -111,12 +113,14 @@ class Restoration:
         stabilised = self.noise.stabilise(z)
         components, regularizer = working_components(matrix, stabilised), self.model.regularizer
         parts = list(regularizer) if isinstance(regularizer, PerChannel) else [regularizer]
-        reductions = [Reduction(*x) for x in self.reductions] or [FULL_SIZE] * len(parts)
+        views: list[View] = [Reduction(*x) for x in self.reductions] or [FULL_SIZE] * len(parts)
+        if self.whitened and self.noise.correlation:
+            views = [Whitening(self.noise.correlation, matrix)]
         changes = []
-        for part, reduction, x in zip(parts, reductions, components.chunk(len(parts), 1), strict=True):
-            small = reduction.reduced(x)
-            denoised = VariationalModel(part)(small, tolerance=denoising_tolerance(small))
-            changes.append(reduction.restored(denoised, x) - x)
+        for part, view, x in zip(parts, views, components.chunk(len(parts), 1), strict=True):
+            shown = view.shown(x)
+            denoised = VariationalModel(part)(shown, tolerance=denoising_tolerance(shown))
+            changes.append(view.restored(denoised, x) - x)
         return self.noise.unstabilise(
             stabilised + mixed(matrix.inverse() / WORKING_NOISE, torch.cat(changes, 1))
         )
@@ -134,12 +138,15 @@ class Restoration:
     def from_settings(model: Any, settings: dict[str, Any]) -> "Restoration":
         try:
             check_version(settings["version"], _VERSION, "the restoration")
+            if settings["version"] == 1:
+                settings = {"whitened": False} | settings
             noise = None if settings["noise"] is None else Noise.from_json(json.dumps(settings["noise"]))
             found = Restoration(model, noise, **{name: settings[name] for name in _SETTINGS})
             inverse = torch.tensor(found.separating or [[1.0]], dtype=torch.float64).inverse()
             sound = min(found.unit, found.amplification) > 0 and math.isfinite(found.unit + inverse.sum())
             found.levels = found.levels and Levels(*found.levels)
             sound &= not found.levels or found.levels.suit(model)
+            sound &= not found.whitened or bool(noise and noise.correlation)
             sound &= all(0 < zoom <= 1 and variance >= 0 for zoom, variance in found.reductions)
         except FileFormatError:
             raise

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -23,12 +23,19 @@ def _resampling(short: int, long: int) -> Tensor:
     return cosine_basis(short, like).T @ cosine_basis(long, like)[:short]
 
 
-def enlarged(x: Tensor, size: Sequence[int]) -> Tensor:
-    """The adjoint of :meth:`Reduction.reduced`, and its inverse for images without finer detail."""
-    if x.shape[-2:] == tuple(size[-2:]):
-        return x
-    down, across = (_resampling(x.shape[axis], size[axis]).to(x) for axis in (-2, -1))
-    return down.T @ x @ across
+class View(Protocol):
+    """A linear map that makes an image easier to denoise, at ``zoom`` times its size."""
+
+    @property
+    def zoom(self) -> float: ...
+
+    def shown(self, x: Tensor) -> Tensor: ...
+
+    def undone(self, u: Tensor, size: Sequence[int]) -> Tensor:
+        """The inverse of :meth:`shown`, as far as there is one."""
+
+    def restored(self, denoised: Tensor, measured: Tensor) -> Tensor:
+        """The final image, from what became of the view of ``measured``."""
 
 
 class Reduction(NamedTuple):
@@ -43,16 +50,23 @@ class Reduction(NamedTuple):
         variances = Reduction(zoom).left_out(draw).square().transpose(0, 1).flatten(1).mean(1)
         return Reduction(zoom, float(variances.max()))
 
-    def reduced(self, x: Tensor) -> Tensor:
+    def shown(self, x: Tensor) -> Tensor:
         """The lower frequencies of ``x``, on fewer pixels. White noise keeps its variance."""
         if self.zoom == 1:
             return x
         down, across = (_resampling(math.ceil(self.zoom * n), n).to(x) for n in x.shape[-2:])
         return down @ x @ across.T
 
+    def undone(self, u: Tensor, size: Sequence[int]) -> Tensor:
+        """The adjoint of :meth:`shown`, and its inverse for images without finer detail."""
+        if self.zoom == 1:
+            return u
+        down, across = (_resampling(u.shape[axis], size[axis]).to(u) for axis in (-2, -1))
+        return down.T @ u @ across
+
     def left_out(self, x: Tensor) -> Tensor:
-        """The finer detail of ``x``, which :meth:`reduced` loses."""
-        return x - enlarged(self.reduced(x), x.shape)
+        """The finer detail of ``x``, which :meth:`shown` loses."""
+        return x - self.undone(self.shown(x), x.shape)
 
     def restored(self, denoised: Tensor, measured: Tensor) -> Tensor:
         """``denoised`` at the size of ``measured``, with what stands out of the finer detail.
@@ -64,7 +78,7 @@ class Reduction(NamedTuple):
         detail = self.left_out(measured)
         energy = window_mean(detail.square())
         share = (1 - _CONSPICUOUS * self.variance / energy).nan_to_num().clamp(min=0)
-        return enlarged(denoised, measured.shape) + share * detail
+        return self.undone(denoised, measured.shape) + share * detail
 
 
 FULL_SIZE = Reduction()

@@ -20,9 +20,9 @@ from torchbilevel._training.objectives.base import Objective
 from torchbilevel._training.objectives.copies import device_of, own_tensor, with_copies
 from torchbilevel._training.objectives.sure import random_signs, stein_estimate
 from torchbilevel._training.restoration.blocks import choose_blocks, draw_blocks
-from torchbilevel._training.restoration.components import mixed, window_mean
-from torchbilevel._training.restoration.learned import WORKING_NOISE, denoising_tolerance, working_components
-from torchbilevel._training.restoration.reduction import FULL_SIZE, Reduction, enlarged
+from torchbilevel._training.restoration.components import WORKING_NOISE, mixed, window_mean
+from torchbilevel._training.restoration.learned import denoising_tolerance, working_components
+from torchbilevel._training.restoration.reduction import FULL_SIZE, View
 
 
 class Blocks(NamedTuple):
@@ -127,12 +127,13 @@ class Estimate(NamedTuple):
 
 
 class _Started(BoundProblem):
-    def __init__(self, model: InnerProblem, batch: Batch) -> None:
+    def __init__(self, model: InnerProblem, batch: Batch, view: View) -> None:
         super().__init__(model, Batch(batch.measured))
+        self.view = view
         self.start, self.size = own_tensor(batch, "start"), own_tensor(batch, "probe").shape
 
     def output(self, u: Tensor) -> Tensor:
-        return enlarged(super().output(u), self.size)
+        return self.view.undone(super().output(u), self.size)
 
     def initial(self) -> Tensor:
         return self.start
@@ -147,7 +148,7 @@ class StabilisedSURE(Objective):
 
     model: InnerProblem
     step: float
-    reduction: Reduction = FULL_SIZE
+    view: View = FULL_SIZE
 
     def batch(self, sample: Batch, seed: Sequence[int]) -> Batch:
         z, _, given = sample.map(lambda x: x.to(device_of(self.model)))
@@ -155,17 +156,17 @@ class StabilisedSURE(Objective):
         both = torch.stack([given["draw"], -given["draw"]])
         # The copies are noisier than the data, and are scaled down to the noise that the model will be used on.
         louder = math.sqrt(1 + self.step**2)
-        measured = self.reduction.reduced((z + self.step * both) / louder)
+        measured = self.view.shown(((z + self.step * both) / louder).flatten(0, 1))
         with torch.no_grad():
-            start = self._start(measured.flatten(0, 1)).unflatten(0, (2, -1))
+            start = self._start(measured).unflatten(0, (2, -1))
         own = {"probe": scale * both / self.step, "scale": louder * scale[None], "start": start}
-        return with_copies(Batch(z), measured, (scale * z)[None], own)
+        return with_copies(Batch(z), measured.unflatten(0, (2, -1)), (scale * z)[None], own)
 
     def _start(self, measured: Tensor) -> Tensor:
         return Solver(poser(self.model), denoising_tolerance(measured)).solve(Batch(measured))[1].u
 
     def pose(self, model: InnerProblem, batch: Batch) -> Problem:
-        return _Started(model, batch)
+        return _Started(model, batch, self.view)
 
     def evaluate(self, output: Tensor, batch: Batch) -> Evaluation:
         scale = own_tensor(batch, "scale")
