@@ -217,6 +217,12 @@ def test_a_warm_probe_goes_on_while_its_loss_still_falls():
     assert made.search(warm=True)[0] is not None
 
 
+def test_a_warm_probe_that_falls_back_from_a_high_overshoot_is_followed():
+    made, losses = idle_probes(), iter([0.0, 0.35, 0.22, *99 * [-0.06]])
+    made._step = lambda *_, **__: next(losses)
+    assert made._warm(made.here.alpha) == -0.06
+
+
 def scripted_probes(*curves):
     """What solves from scratch find, if the one at the weight k has the loss ``curves[k](age)``."""
     made = idle_probes()

@@ -109,7 +109,9 @@ class Probes:
         groups, least = _copies(self.here.groups), max(_LEAST_WARM, self.epochs / 8)
         losses = [self._step(alpha, groups, eases=True)]
         while losses[-1] < math.inf and not _has_ended(losses, least):
-            if (age := len(losses)) >= least / 3 and losses[-1] > _OVERSHOOT / age:
+            # A loss that is falling back from its overshoot is judged by where it is heading.
+            age, fall = len(losses), max(losses[-2:]) - losses[-1]
+            if age > least / 3 and losses[-1] - least * fall > _OVERSHOOT / age:
                 break
             losses.append(self._step(alpha, groups))
         return losses[-1]

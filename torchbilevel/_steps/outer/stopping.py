@@ -64,8 +64,9 @@ class Stopping:
 #: Many parameters are seldom all determined by the data, so their tolerance is on the loss.
 ON_LOSS = Stopping(drift=50, loss_drift=4, inner=3, on_loss=True)
 #: Gauss–Newton steps pin down a parameter that matters long before this. One that still moves is on a flat loss,
-#: or chatters across a kink of it, where no gradient vanishes; so the loss alone then decides.
-GAUSS_NEWTON = Stopping(later=(200, Stopping(drift=float("inf"), on_loss=True)))
+#: or chatters across a kink of it, where no gradient vanishes; so the loss must then stand all the more still.
+#: The inner bound is wider, since a volume's iterate takes three times the steps to meet it, for the same weight.
+GAUSS_NEWTON = Stopping(later=(200, Stopping(drift=float("inf"), loss_drift=0.5, inner=3, on_loss=True)))
 #: If a lone parameter keeps moving even then, its hypergradient follows the iterate's slow drift and not the loss.
 LONE_PARAMETER = replace(GAUSS_NEWTON, limit=280)
 #: Or it chatters across a jump of the loss, which shows sooner.
