@@ -41,7 +41,7 @@ CASES = {
     "fifb": (lambda: tb.TVDenoising(smoothing=0.2), {"method": tb.FIFB(0.1, 0.1, 1e-4)}),
     "aid": (lambda: tb.TVDenoising(smoothing=0.2), {"method": tb.AID(0.1, 1e-4, 2, 2)}),
 }
-LAUNCHES = {"tv": 170, "bare": 350, "rings": 1070, "free kernel": 490, "map": 510, "filters": 670}
+LAUNCHES = {"tv": 160, "bare": 350, "rings": 1070, "free kernel": 460, "map": 510, "filters": 670}
 
 
 def data(name):
