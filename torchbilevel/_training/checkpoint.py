@@ -1,13 +1,10 @@
-"""Checkpoints: all that a fit needs to continue exactly, written at intervals and before a signal ends it."""
+"""Checkpoints: all that a fit needs to continue exactly."""
 
 import os
-import signal
-import threading
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from types import FrameType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -44,17 +41,13 @@ def _identity(setup: Setup) -> dict[str, Any]:
 
 
 class Checkpointer:
-    """Made before the data is read, so that a resumed run reads it with the first run's random state.
-
-    As a context, it holds Ctrl-C and SIGTERM back, and notes them in ``signal``. On leaving, the program's own handler
-    hears of one that came. Then the run ends, as by that signal.
-    """
+    """Made before the data is read, so that a resumed run reads it with the first run's random state."""
 
     def __init__(
         self, path: str | os.PathLike[str], seconds: float, resume: bool, processes: Processes
     ) -> None:
         self.path, self.seconds, self.processes = Path(path), seconds, processes
-        self._own, self._saved_at, self.signal = f"process{processes.rank}", time.monotonic(), 0
+        self._own, self._saved_at = f"process{processes.rank}", time.monotonic()
         if self.path.is_file() and not resume:
             raise InputError(f"the checkpoint {path} exists; pass resume=True, or delete it to start over")
         self._file = state_files.read_checkpoint(self.path) if self.path.is_file() else {}
@@ -110,28 +103,3 @@ class Checkpointer:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             state_files.write_checkpoint(self.path, leaves, self.identity, self.report.history)
         self._saved_at = time.monotonic()
-
-    def _note(self, number: int, frame: FrameType | None) -> None:
-        if self.signal == number == signal.SIGINT:
-            self.signal = 0
-            raise KeyboardInterrupt
-        self.signal, self._frame = number, frame
-
-    def __enter__(self) -> Self:
-        is_main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-        # A signal that is ignored stays so, and a handler from outside Python could not be put back.
-        held = (n for n in numbers if signal.getsignal(n) not in (None, signal.SIG_IGN))
-        self._handlers = {int(n): signal.signal(n, self._note) for n in held}
-        return self
-
-    def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
-        if callable(own := self._handlers.get(self.signal)):
-            own(self.signal, self._frame)
-        if self.signal and error is None:
-            self.leave()
-
-    def leave(self) -> None:
-        raise KeyboardInterrupt if self.signal == signal.SIGINT else SystemExit(128 + signal.SIGTERM)

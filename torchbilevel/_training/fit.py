@@ -145,8 +145,9 @@ def fit(
         if saver:
             saver.attach(setup, monitor, report)
         loop.expect(min(steps / pool.rounds, 1e9))
-        with saver or nullcontext():
-            status = Run(monitor, report, saver, validator, steps, seconds).finish()
+        run = Run(monitor, report, saver, validator, steps, seconds)
+        with run.signals if saver else nullcontext():
+            status = run.finish()
         causes = [] if status == "stopped" else findings(setup, loop.outer)
     if not pool.complete and status.startswith("out of"):
         status = "scheduled"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torchbilevel._training.checkpoint import Checkpointer
 from torchbilevel._training.monitor import Monitor
 from torchbilevel._training.report import Report
+from torchbilevel._training.signals import HeldSignals
 from torchbilevel._training.validation import Validation
 
 # The inner and adjoint residuals are measured at least at every this many checks.
@@ -22,6 +23,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.loop, self.processes = self.monitor.loop, self.monitor.loop.processes
+        self.signals = HeldSignals()
         # Processes agree on the time only where they meet, at a check.
         self.elapsed = self.report.seconds() if self.processes.count == 1 else 0.0
 
@@ -43,7 +45,7 @@ class Run:
 
     def _wishes(self) -> tuple[bool, bool]:
         """To stop, and to leave by a signal."""
-        return self.report.stop_requested, bool(self.saver and self.saver.signal)
+        return self.report.stop_requested, bool(self.signals.number)
 
     def _limit(self) -> str | None:
         self.elapsed = self.processes.sum_numbers(self.report.seconds() * (self.processes.rank == 0))[0]
@@ -84,5 +86,5 @@ class Run:
         if saver and status != "converged" and (status or interrupted or due):
             saver.save()
         if saver and interrupted:
-            saver.leave()
+            self.signals.leave()
         return status
