@@ -47,7 +47,7 @@ def beyond(x: Tensor, allowed: Tensor) -> Tensor:
 def safe_norm(x: Tensor) -> Tensor:
     """:func:`norm`, for entries whose squares may leave the range of their type."""
     largest = x.abs().amax(image_dims(x), keepdim=True)
-    return largest * norm(ratio(x, largest))
+    return largest * norm(x / largest.masked_fill(largest == 0, 1))
 
 
 def ratio(top: Tensor, bottom: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:

@@ -59,10 +59,9 @@ class SmoothAbs(Resolved):
         gamma = self.smoothing
         if gamma == 0:
             return t.abs()
-        # Through t², not |t|²: autograd gives the latter no curvature at zero.
-        return torch.where(
-            t.abs() <= gamma, t * t * (1 / gamma - t.abs() / (3 * gamma**2)), t.abs() - gamma / 3
-        )
+        # Through t², not |t|²: autograd gives the latter no curvature at zero. `where` would take ten times as long.
+        near = t.clamp(-gamma, gamma)
+        return near * near * (1 / gamma - near.abs() / (3 * gamma**2)) + (t.abs() - gamma).relu()
 
     def field_slope(self, field: Field) -> Field:
         if self.smoothing == 0:
