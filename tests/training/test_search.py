@@ -139,13 +139,13 @@ def test_a_fit_finds_the_large_second_order_weight_that_a_nearly_flat_image_need
 class Misleading(tb.InnerProblem):
     """Its best weight is 0.1, but its hypergradient only ever creeps upwards."""
 
-    def __init__(self):
+    def __init__(self, weight=0.02, dimming=lambda log: 0.02 * log**2):
         super().__init__()
-        self.weight = nn.Parameter(torch.tensor(0.02))
+        self.weight, self.dimming = nn.Parameter(torch.tensor(weight)), dimming
 
     def energy(self, u, z):
         log = (self.weight / 0.1).log()
-        factor = 1 - 0.02 * log.detach() ** 2 + 50 * (log - log.detach())
+        factor = 1 - self.dimming(log.detach()) + 50 * (log - log.detach())
         return 0.5 * (u - factor * z).square().sum((1, 2, 3))
 
 
@@ -155,6 +155,15 @@ def test_a_line_search_takes_over_from_a_descent_that_does_not_come_to_rest():
     assert result.history[270].parameters["weight"] < 0.04
     assert result.converged and model.weight.item() == pytest.approx(0.1, rel=0.3)
     assert result.history[-1].loss == pytest.approx(error_of(model, z, b) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("start", [1e-5, 3e-4])
+def test_a_line_search_stays_exact_far_below_the_error_that_it_starts_from(start):
+    z, b = noisy_pair(8, noise=0.002)
+    model, best = (Misleading(w, lambda log: 0.5 * (log / 5).square().tanh()) for w in (start, 0.1))
+    assert error_of(model, z, b) > 1000 * error_of(best, z, b)
+    assert tb.fit(model, (z, b)).converged
+    assert error_of(model, z, b) < 1.03 * error_of(best, z, b)
 
 
 def test_a_line_search_does_not_pass_for_a_tight_tolerance():
@@ -199,6 +208,16 @@ def test_a_saw_is_searched_in_few_solves():
         return len(line.losses)
 
     assert solves(saw) <= 8 and solves(lambda x: 0.7 * x + 2 * (x < 0.1)) <= 6
+
+
+def test_a_tooth_is_found_between_a_level_stretch_and_a_far_higher_loss():
+    def loss(x):
+        return 4 * max(-0.1 - x, 0) + (x > 0.1) * (0.2 * x - 0.1) + 2 * max(x - 0.4, 0) ** 2
+
+    line = Line({x: loss(x) for x in (-0.3, -0.05, 0.0, 0.6, 1.8)}, (1, -1), HILL, is_saw=True)
+    for x in line.distances(closely=True):
+        line.losses[x] = loss(x)
+    assert min(line.losses.values()) < loss(0.101) + 0.023
 
 
 def idle_probes():

@@ -56,6 +56,14 @@ class Evaluation(NamedTuple):
     curvature: Tensor | None = None
     unit: float = 1.0
 
+    def scaled(self, square: Tensor) -> Tensor:
+        """In the loss's units."""
+        return square if self.curvature is None else self.curvature * square
+
+    def sums(self, signal: Tensor) -> list[Tensor]:
+        """The first three of a step's ``Sums``, given the squared size of the images."""
+        return [self.loss, self.scaled(self.square), self.scaled(signal)]
+
 
 Pose = Callable[[Batch], Problem]
 Evaluate = Callable[[Tensor, Batch], Evaluation]

@@ -95,14 +95,11 @@ class SingleStep:
             state, *adjoints = forward_step(inner, warm.states())
         else:
             state, *adjoints = in_strips(forward_step, inner, warm.states())
-        loss, slope, square, curvature, unit = self.evaluate(problem.output(state.u), batch)
+        found = self.evaluate(problem.output(state.u), batch)
+        slope, unit, scaled = found.slope, found.unit, found.scaled
         pace = wide(inner.pace(state)).sum()
         images = torch.full_like(pace, len(state.u))
-
-        def scaled(x: Tensor) -> Tensor:
-            return x if curvature is None else curvature * x
-
-        parts = [loss, scaled(square), scaled(signal), pace, scaled(images), images]
+        parts = [*found.sums(signal), pace, scaled(images), images]
         if not self.forward:
             local, sources = self.linearise(problem, state, local, slope)
             q, gradients = local.advance_and_pull_back(warm.adjoints[0], sources[0], self.parameters.tensors)
@@ -114,10 +111,11 @@ class SingleStep:
         parts += [lower[max(i, j)][min(i, j)] for i in indices for j in indices]
         return Warm(state, tuple(adjoints)), torch.stack(parts)
 
-    def inner_only(self, warm: Warm, batch: Batch, *unused: object) -> tuple[Warm, Tensor]:
-        """The inner step alone, and the first of the sums: the loss."""
+    def inner_only(self, warm: Warm, batch: Batch, signal: Tensor, *unused: object) -> tuple[Warm, Tensor]:
+        """The inner step alone, and the first three of the sums."""
         state = inner_step(self.inner(problem := self.pose(batch)), warm.inner)
-        return warm._replace(inner=state), self.evaluate(problem.output(state.u), batch).loss[None]
+        found = self.evaluate(problem.output(state.u), batch)
+        return warm._replace(inner=state), torch.stack(found.sums(signal))
 
     def retune(self, before: Warm, after: Warm, batch: Batch) -> Warm:
         return after._replace(inner=self.inner(self.pose(batch)).retune(before.inner, after.inner))

@@ -84,12 +84,12 @@ class Loop:
         return self.scheme.step.residuals(group.warm, group.batch, group.signal, lambda: step()[0])
 
     def probe(self, group: Group, eases: bool) -> Tensor:
-        """The loss after an inner step of ``group`` at the model's parameters. Its adjoints become meaningless."""
+        """The first three sums of an inner step at the model's parameters. The adjoints become meaningless."""
         step, group.seen = self.scheme.step, self.outer.alpha
         if eases:
             group.warm = group.warm._replace(inner=step.inner(step.pose(group.batch)).eased(group.warm.inner))
         # Where the whole step is compiled, that is sooner done than compiling or running the inner one alone.
-        return self._step_group(group, step.inner_only)[0][0]
+        return self._step_group(group, step.inner_only)[0][:3]
 
     def _step_group(self, group: Group, eager: Callable[..., Any] | None = None) -> list[Any]:
         before, retunes = group.warm, (group.age + 1) % RETUNE_EVERY == 0

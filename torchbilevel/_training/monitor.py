@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbilevel._core.errors import DivergenceError
 from torchbilevel._core.reductions import ratio
-from torchbilevel._steps.outer.rule import ROUNDING, Sums
+from torchbilevel._steps.outer.rule import Sums
 from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE, Residuals
 from torchbilevel._training.loop import Loop
 from torchbilevel._training.probes import Probes, Search
@@ -59,7 +59,7 @@ class Monitor:
         self.memory = Memory(step, unknown, step, [(alpha, unknown)] * 2, alpha)
 
     def _rise(self, earlier_loss: Tensor | float) -> float:
-        return (float(self.loop.loss) - float(earlier_loss)) / (self.error or 1)
+        return (float(self.loop.loss) - float(earlier_loss)) / self.error
 
     def _checks(self) -> int:
         return (self.loop.step - self.loop.began) // self.interval
@@ -73,7 +73,7 @@ class Monitor:
         loop, memory = self.loop, self.memory
         self.sums = Sums.unpack(loop.sums, loop.parameters.count)
         misfit, signal = float(self.sums.misfit), float(self.sums.signal)
-        self.error = misfit / 2 + (1e2 * ROUNDING) ** 2 * signal
+        self.error = Sums.error(misfit, signal)
         may_return = self.search.restarts < self.scheme.most_restarts
         # The loss of a stream changes with its patches, so only an explosion says anything there.
         by_loss = may_return and loop.pool.complete

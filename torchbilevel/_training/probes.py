@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_map
 
 from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.outer.line import HILL, MARGIN, RIPPLE, Line
+from torchbilevel._steps.outer.rule import Sums
 from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE
 from torchbilevel._steps.single_step import Warm
 from torchbilevel._training.loop import Loop
@@ -39,7 +40,7 @@ class OutOfSteps(Exception):
 
 
 class Trial(NamedTuple):
-    """Parameters, iterates that belong to them, and their ``excess`` loss after each step that they took."""
+    """Parameters, iterates that belong to them, and their loss after each step that they took."""
 
     alpha: Tensor
     groups: list[Group]
@@ -59,15 +60,6 @@ def _copies(groups: list[Group]) -> list[Group]:
     return [replace(group, warm=Warm(inner, adjoints[shape])) for group, inner, shape in parts]
 
 
-def _has_ended(losses: list[float], least_steps: float, rival: float = math.inf) -> bool:
-    """Whether a solve's loss is at rest after ``least_steps``, or too far behind the ``rival`` to catch up."""
-    # A loss rings, and can pass a better value on its way to rest. So its whole range over the last third counts.
-    age, recent = len(losses), losses[-len(losses) // 3 - 1 :]
-    doubt = max(recent) - min(recent)
-    # A young solve may only be turning round, so it must stand all the more still.
-    return (age >= least_steps and doubt <= MARGIN * math.sqrt(age / 100)) or losses[-1] - rival > 12 * doubt
-
-
 class Probes:
     """Inner steps on copies of the loop's iterates. They leave the model at the last parameters tried.
 
@@ -76,8 +68,10 @@ class Probes:
     """
 
     def __init__(self, loop: Loop, count: Callable[[], bool], error: float, tolerance: float) -> None:
-        self.loop, self.count, self.error, self.loss = loop, count, error or 1.0, float(loop.loss)
-        self.here = Trial(loop.outer.alpha, loop.pool.groups, [0.0])
+        self.loop, self.count = loop, count
+        self.here = Trial(loop.outer.alpha, loop.pool.groups, [float(loop.loss)])
+        # The least loss so far, and its squared error.
+        self._least = self.here.loss, error
         self.epochs = (loop.step - loop.began) // loop.pool.rounds
         self.may_jump, self.tolerance = loop.scheme.step.traits.may_jump, tolerance
         self.most_cold = _MOST_COLD if self.may_jump or tolerance > SEARCH_TOLERANCE else math.inf
@@ -85,11 +79,29 @@ class Probes:
         self.is_cut_short = False
 
     def excess(self, loss: float) -> float:
-        """Over the loop's loss, as a share of the squared error. A far higher loss counts by its logarithm."""
-        return math.asinh((loss - self.loss) / self.error)
+        """Over the loop's loss, as a share of the squared error where the loss has been least.
+
+        The loop's own error can be hundreds of times that. A loss far above the least counts by its logarithm.
+        """
+        least, error = self._least
+        return math.asinh((loss - least) / error) - math.asinh((self.here.loss - least) / error)
+
+    def _has_ended(self, losses: list[float], least_steps: float, rival: float = math.inf) -> bool:
+        """Whether a solve's loss is at rest after ``least_steps``, or too far behind the ``rival`` to catch up."""
+        # A loss rings, and can pass a better value on its way to rest. So its whole range over the last third counts.
+        age, recent = len(losses), losses[-len(losses) // 3 - 1 :]
+        doubt, behind = self._gap(max(recent), min(recent)), self._gap(losses[-1], rival)
+        # A young solve may only be turning round, so it must stand all the more still.
+        return (age >= least_steps and doubt <= MARGIN * math.sqrt(age / 100)) or behind > 12 * doubt
+
+    def _gap(self, loss: float, other: float) -> float:
+        return self.excess(loss) - self.excess(other)
+
+    def best_excess(self) -> float:
+        return self.excess(self.best.loss) if self.best else math.inf
 
     def _step(self, alpha: Tensor, groups: list[Group], eases: bool = False) -> float:
-        """The excess after one more step of ``groups``, at ``alpha``. An empty list is first filled from scratch."""
+        """The loss after one more step of ``groups``, at ``alpha``. An empty list is first filled from scratch."""
         if not self.count():
             self.is_cut_short = True
             raise OutOfSteps
@@ -97,37 +109,40 @@ class Probes:
         try:
             start = self.loop.scheme.step.start
             groups[:] = groups or [replace(x, warm=start(x.batch), age=0) for x in self.here.groups]
-            total = sum((self.loop.probe(group, eases) for group in groups), alpha.new_zeros(()))
+            sums = sum((self.loop.probe(group, eases) for group in groups), alpha.new_zeros(3))
         except (ArithmeticError, AssertionError, RuntimeError, ValueError):
             # A user's energy may refuse parameters that no descent would have reached.
-            total = alpha.new_full((), math.inf)
-        loss = float(self.loop.parameters.penalised(self.loop.processes.sum(total), alpha))
-        return self.excess(loss) if math.isfinite(loss) else math.inf
+            sums = alpha.new_full((3,), math.inf)
+        sums = self.loop.processes.sum(sums)
+        if not math.isfinite(loss := float(self.loop.parameters.penalised(sums[0], alpha))):
+            return math.inf
+        self._least = min(self._least, (loss, Sums.error(*sums[1:].tolist())))
+        return loss
 
     def _warm(self, alpha: Tensor) -> float:
-        """The excess from the loop's iterates, which follow about as slowly as they did in the descent."""
+        """The loss from the loop's iterates, which follow about as slowly as they did in the descent."""
         groups, least = _copies(self.here.groups), max(_LEAST_WARM, self.epochs / 8)
         losses = [self._step(alpha, groups, eases=True)]
-        while losses[-1] < math.inf and not _has_ended(losses, least):
+        while losses[-1] < math.inf and not self._has_ended(losses, least):
             # A loss that is falling back from its overshoot is judged by where it is heading.
-            age, fall = len(losses), max(losses[-2:]) - losses[-1]
-            if age > least / 3 and losses[-1] - least * fall > _OVERSHOOT / age:
+            age, fall = len(losses), self._gap(max(losses[-2:]), losses[-1])
+            if age > least / 3 and self.excess(losses[-1]) - least * fall > _OVERSHOOT / age:
                 break
             losses.append(self._step(alpha, groups))
         return losses[-1]
 
     def cold(self, alpha: Tensor, handicap: float = MARGIN / 4) -> float:
-        """The excess from scratch. ``alpha`` becomes the best if it wins by more than a solve can tell."""
+        """The loss from scratch. ``alpha`` becomes the best if it wins by more than a solve can tell."""
         groups: list[Group] = []
         losses, rival = [self._step(alpha, groups)], self.best.losses if self.best else [math.inf]
         least = len(rival) / 2 if self.best else self.epochs / 4
         while losses[-1] < math.inf and (age := len(losses)) < self.most_cold:
             # A solve can be slow to begin with. So it is behind only if the rival was ahead at the same age.
             par = max(rival[min(age, len(rival)) - 1], rival[-1])
-            if age >= _LEAST_COLD and _has_ended(losses, least, par):
+            if age >= _LEAST_COLD and self._has_ended(losses, least, par):
                 break
             losses.append(self._step(alpha, groups))
-        if self.best is None or losses[-1] < rival[-1] - handicap:
+        if self.best is None or self._gap(rival[-1], losses[-1]) > handicap:
             self.best = Trial(alpha, groups, losses)
         return losses[-1]
 
@@ -137,7 +152,7 @@ class Probes:
         With an absolute data term, an outlier is kept below one weight and removed above it. The best weight can be
         that very one, where the warm iterate has removed the outlier and a solve from scratch would keep it.
         """
-        return abs(self.best.loss if self.best else self.cold(self.here.alpha)) < RIPPLE
+        return abs(self.excess(self.best.loss if self.best else self.cold(self.here.alpha))) < RIPPLE
 
     def search(self, *, warm: bool) -> tuple[Tensor | None, bool]:
         """Along each tensor in turn. A ``warm`` search returns the first better point, or a saw's best tooth.
@@ -150,17 +165,19 @@ class Probes:
             direction, start = parameters.spread(list(row)), self.here if warm else self.best or self.here
             at_zero = not (start.alpha * direction).any()
             origin = start.alpha + at_zero * _NEGLIGIBLE * direction * self.loop.outer.scale
-            line = Line({0.0: start.loss}, (1,) if at_zero else (1, -1), hill, may_jump)
+            losses = {0.0: start.loss}
+            line = Line({0.0: self.excess(start.loss)}, (1,) if at_zero else (1, -1), hill, may_jump)
             for distance in line.distances(closely=may_jump or not warm):
                 alpha = parameters.feasible(origin * (distance * direction).exp())
                 loss = self._warm(alpha) if warm else -math.inf
                 # An outlier that a smaller weight keeps is slow to come back into a warm iterate.
-                if loss < -MARGIN / 2 and (may_jump or not warm):
+                if self.excess(loss) < -MARGIN / 2 and (may_jump or not warm):
                     loss = self.cold(alpha)
-                if warm and loss < -MARGIN / 2 and not may_jump:
+                if warm and self.excess(loss) < -MARGIN / 2 and not may_jump:
                     return alpha, False
-                line.losses[distance] = loss
-            if warm and self.best and self.best.loss < -MARGIN / 2 and self.best.alpha is not start.alpha:
+                losses[distance] = loss
+                line.losses.update({x: self.excess(found) for x, found in losses.items()})
+            if warm and self.best and self.best_excess() < -MARGIN / 2 and self.best.alpha is not start.alpha:
                 return self.best.alpha, False
             is_flat &= line.is_open()
         return None, is_flat
@@ -168,10 +185,14 @@ class Probes:
     def adopt_best(self) -> None:
         """Move the loop to the best solve. One from a search that was cut short must have beaten the descent."""
         loop, best = self.loop, self.best
-        if best is None or best.alpha is self.here.alpha or (self.is_cut_short and best.loss >= 0):
+        if (
+            best is None
+            or best.alpha is self.here.alpha
+            or (self.is_cut_short and best.loss >= self.here.loss)
+        ):
             return
         loop.outer = loop.outer._replace(alpha=best.alpha)
-        loop.loss = loop.loss + math.sinh(best.loss) * self.error
+        loop.loss = loop.loss.new_tensor(best.loss)
         for group, solved in zip(loop.pool.groups, best.groups, strict=True):
             group.warm, group.seen = solved.warm, best.alpha
         # One more record, so that the history ends where the fit does.
@@ -215,7 +236,7 @@ class Search:
             lead, is_flat = probes.search(warm=True)
             # A slow descent is repeated only for a tolerance that a line search cannot meet.
             if lead is not None and settled and (probes.tolerance < SEARCH_TOLERANCE or not slow):
-                self.start, self.optimum, self.optimum_loss = lead, alpha, probes.loss
+                self.start, self.optimum, self.optimum_loss = lead, alpha, probes.here.loss
                 return lead
             # A lone saw has been searched closely already.
             if probes.may_jump and (lead is None or len(probes.loop.parameters.sizes) == 1):
@@ -229,6 +250,6 @@ class Search:
         probes.search(warm=False)
         # The descent's own point wins a tie, unless it has crept towards zero, where no solve can be trusted.
         is_exact = not slow or (settled and not vanished)
-        if is_exact and origin is not alpha and probes.best and probes.best.loss > -MARGIN / 4:
+        if is_exact and origin is not alpha and probes.best_excess() > -MARGIN / 4:
             probes.cold(alpha, handicap=-MARGIN / 4)
         return None

@@ -57,9 +57,10 @@ class Line:
         return min(steps, key=abs, default=None)
 
     def _across(self) -> float | None:
-        """Into a wide gap, which can hide a valley between a plateau and a slope."""
+        """Into a wide gap between a low loss and a higher one, which can hide a valley or a tooth."""
+        widest = 2 * _TOOTH if self.is_saw else _WIDE
         for a, b in pairwise(sorted(self.losses)):
-            if b - a > _WIDE and (self._rise(a) < RIPPLE) != (self._rise(b) < RIPPLE):
+            if b - a > widest and (self._rise(a) < RIPPLE) != (self._rise(b) < RIPPLE):
                 return (a + b) / 2
         return None
 

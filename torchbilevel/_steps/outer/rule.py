@@ -32,6 +32,11 @@ class Sums(NamedTuple):
     metric: Tensor
 
     @staticmethod
+    def error(misfit: float, signal: float) -> float:
+        """The squared error in the loss's units, against which changes of the loss count."""
+        return misfit / 2 + (1e2 * ROUNDING) ** 2 * signal or 1.0
+
+    @staticmethod
     def unpack(vector: Tensor, count: int) -> "Sums":
         scalars, gradient, metric = vector.split_with_sizes([6, count, len(vector) - 6 - count])
         return Sums(*scalars.unbind(), gradient, metric.view(-1, count))  # type: ignore[call-arg]
