@@ -147,12 +147,15 @@ def microscopes(options):
             print(f"{path.stem:22}{decibels(z, clean):7.2f}{scores}", flush=True)
 
 
+def best_tv(pair):
+    return fitted(partial(tb.TVDenoising, isotropic=True), *pair, pair, tolerance=2e-2)[0]
+
+
 def cameras(options):
     print(f"{'':22}{'noisy':>7}{'TV':>7}{'restore':>9}{'s':>6}")
     for path in sorted((options.data / "realnoise").glob(f"{options.only}_real.png")):
         z, clean = pair = read_pair(path, path.with_name(path.name.replace("_real", "_mean")), options)
-        best, _ = fitted(partial(tb.TVDenoising, isotropic=True), *pair, pair, tolerance=2e-2)
-        u, seconds = timed(tb.restore, z)
+        best, (u, seconds) = best_tv(pair), timed(tb.restore, z)
         print(
             f"{path.stem[:-5]:22}{decibels(z, clean):7.2f}{best:7.2f}{decibels(u, clean):9.2f}{seconds:6.1f}",
             flush=True,
@@ -163,8 +166,7 @@ def simulated(options):
     rng, rows = np.random.default_rng(0), []
     for path in 2 * sorted((options.data / "kodak").glob("*.png")):
         z, clean = pair = camera.shoot(tb.read_image(path), options.size, rng)
-        best, _ = fitted(partial(tb.TVDenoising, isotropic=True), *pair, pair, tolerance=2e-2)
-        rows.append((decibels(z, clean), best, decibels(tb.restore(z), clean)))
+        rows.append((decibels(z, clean), best_tv(pair), decibels(tb.restore(z), clean)))
         print(f"{path.stem:22}" + "".join(f"{x:7.2f}" for x in rows[-1]), flush=True)
     noisy, best, restored = np.transpose(rows)
     print(f"mean: noisy {noisy.mean():.2f}, TV {best.mean():.2f}, restore {restored.mean():.2f}")

@@ -69,6 +69,18 @@ def test_a_fit_reaches_the_minimum_of_the_true_loss(name):
     assert here < min(others)
 
 
+@pytest.mark.parametrize(("isotropic", "most_steps"), [(True, 300), (False, 420)])
+def test_a_fit_does_not_wait_long_for_a_wide_background_to_level_out(isotropic, most_steps):
+    x = torch.linspace(-1, 1, 32) ** 2
+    b = (x + x[:, None] + x[:, None, None] < 0.3).float()[None, None]
+    z, model = b + 0.1 * torch.randn_like(b), tb.TVDenoising(isotropic=isotropic)
+    result = tb.fit(model, (z, b), compile=False)
+    assert result.converged and result.steps <= most_steps
+    models = (tb.TVDenoising(k * model.weight.item(), isotropic=isotropic) for k in (1, 0.97, 1.03))
+    here, *others = ((each(z) - b).norm() for each in models)
+    assert here < min(others)
+
+
 def test_a_filter_bank_takes_each_plane_as_an_image():
     z, model = volumes()[0].float(), tb.VariationalModel(tb.FilterBank(4, 3))
     torch.testing.assert_close(model(z)[0], model(z[0].transpose(0, 1)).transpose(0, 1), rtol=0, atol=1e-3)

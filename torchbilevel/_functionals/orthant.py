@@ -1,8 +1,9 @@
 """The constraint that no pixel is negative, as a term of the primal-dual step."""
 
+import math
+
 from torch import Tensor
 
-from torchbilevel._core.reductions import ratio
 from torchbilevel._functionals.base import Gain, Potential, Scalar, entrywise
 from torchbilevel._linear.maps import Field
 
@@ -19,4 +20,5 @@ class Orthant(Potential):
         return t.clamp(min=0)
 
     def field_resolvent(self, s: Field, weight: Tensor, sigma: Tensor) -> tuple[Field, Gain]:
-        return tuple(ratio(x.clamp(max=0), weight) for x in s), entrywise([(x > 0).to(x.dtype) for x in s])
+        divisor = weight.masked_fill(weight == 0, math.inf)
+        return tuple(x.clamp(max=0) / divisor for x in s), entrywise([x.relu().sign() for x in s])

@@ -77,6 +77,7 @@ class _Likelihood(Resolved):
         (pushed,), pull = (x + sigma * self.background for x in s), sigma * self.counts
         gap = pushed + pull - weight
         root = (gap * gap + 4 * weight * pull).clamp(min=torch.finfo(gap.dtype).tiny).sqrt()
-        # gap + root is 2σm. For a negative gap that sum would cancel.
-        total = torch.where(gap < 0, 4 * weight * pull / (root + gap.abs()), gap + root)
+        # This is gap + root, or 2σm. For a negative gap that sum would cancel.
+        twice = 2 * gap.relu()
+        total = twice + 4 * weight * pull / (root + (twice - gap))
         return (ratio(2 * pushed, total + 2 * weight),), entrywise([total / (2 * root)])

@@ -142,7 +142,8 @@ class Monitor:
             return None
         if self.scheme.searches:
             probes = Probes(loop, count_probe, self.error, self.tolerance)
-            lead = self.search.look(probes, settled=not gave_up)
+            at_rest = self.scheme.stopping.admits(Residuals(*found[:3]), self.tolerance)
+            lead = self.search.look(probes, settled=not gave_up, at_rest=at_rest)
             if lead is not None:
                 self._start_from(lead, cold=False)
             if lead is not None or probes.is_cut_short:

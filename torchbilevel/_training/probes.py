@@ -208,20 +208,20 @@ class Search:
     optimum_loss: float = math.inf
     restarts: int = 0
 
-    def look(self, probes: Probes, *, settled: bool) -> Tensor | None:
+    def look(self, probes: Probes, *, settled: bool, at_rest: bool) -> Tensor | None:
         """Where to descend from next, if anywhere. Else the loop is left at the best point in sight.
 
-        The descent has ``settled`` unless it was given up.
+        The descent has ``settled`` unless it was given up. Even then α may be ``at_rest``, with the images behind.
         """
         lead = None
         with suppress(OutOfSteps):
-            lead = self._next_start(probes, settled)
+            lead = self._next_start(probes, settled, at_rest)
         if lead is None:
             probes.adopt_best()
         probes.loop.parameters.write(probes.loop.outer.alpha)
         return lead
 
-    def _next_start(self, probes: Probes, settled: bool) -> Tensor | None:
+    def _next_start(self, probes: Probes, settled: bool, at_rest: bool) -> Tensor | None:
         alpha, slow = probes.here.alpha, probes.epochs >= _SLOW
         is_doubtful = not settled or (slow if probes.may_jump is None else probes.may_jump)
         # Behind an operator, even the least weight decides what was not measured. Next to zero, the warm iterate
@@ -241,7 +241,7 @@ class Search:
             # A lone saw has been searched closely already.
             if probes.may_jump and (lead is None or len(probes.loop.parameters.sizes) == 1):
                 return None
-            if lead is None and (probes.is_found_again() if is_flat else settled):
+            if lead is None and (probes.is_found_again() if is_flat else settled or at_rest):
                 return None
             origin = origin if lead is None else lead
         if probes.best is None or probes.best.alpha is not origin:

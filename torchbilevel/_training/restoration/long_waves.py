@@ -34,7 +34,7 @@ class Whitening:
 
     correlation: Correlation
     separating: Tensor
-    zoom: float = 1.0
+    zoom = 1.0
 
     def shown(self, x: Tensor) -> Tensor:
         return self._filtered(x, -_WHITENING / 2)
