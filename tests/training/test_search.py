@@ -50,6 +50,18 @@ def test_a_start_on_the_plateau_finds_the_weight(start):
     assert model.weight.item() == pytest.approx(usual.weight.item(), rel=0.02)
 
 
+@pytest.mark.parametrize(("start", "most_steps"), [(30.0, 400), (1000.0, 1500)])
+@pytest.mark.parametrize("kind", ["blur", "mask"])
+def test_a_start_on_the_plateau_finds_the_weight_behind_an_operator(kind, start, most_steps):
+    # From the higher start, the weight can end up near zero, from where only the line search brings it back.
+    b, bell = photo(24).float(), torch.tensor([1.0, 4, 6, 4, 1]) / 16
+    operator = tb.Blur(bell.outer(bell), "periodic") if kind == "blur" else tb.Mask(torch.rand(24, 24) < 0.5)
+    z = operator(b + 0.05 * torch.randn_like(b)) + (kind == "blur") * 0.03 * torch.randn_like(b)
+    usual, model = (tb.VariationalModel(tb.TV(w, 1e-2), operator) for w in (0.01, start))
+    assert tb.fit(usual, (z, b)).converged and tb.fit(model, (z, b), max_steps=most_steps).converged
+    assert error_of(model, z, b) < 1.023 * error_of(usual, z, b)
+
+
 @pytest.mark.parametrize("regularizer", [tb.Tikhonov, lambda weight: tb.TV(weight, 0.1, isotropic=True)])
 def test_at_weight_zero_the_regulariser_still_fills_a_hole(regularizer):
     known, image = torch.ones(16, 16, dtype=torch.bool), photo(16).float()
@@ -220,6 +232,16 @@ def test_a_tooth_is_found_between_a_level_stretch_and_a_far_higher_loss():
     assert min(line.losses.values()) < loss(0.101) + 0.023
 
 
+def test_a_close_search_looks_into_a_factor_of_eight_beside_its_best_point():
+    def loss(x):
+        return 0.3 * max(-2 - x, 0) + 0.005 * abs(x) - 0.12 * math.exp(-3 * (x + 1.2) ** 2)
+
+    line = Line({x: loss(x) for x in (-4.2, -2.2, 0.0, 1.4, 2.8)}, (), HILL, is_saw=False)
+    for x in line.distances(closely=True):
+        line.losses[x] = loss(x)
+    assert min(line.losses.values()) < loss(-1.2) + 0.023
+
+
 def idle_probes():
     return probes.Probes(loop_on(tb.TVDenoising(0.01), noisy_pair(8), {}, "cpu"), lambda: True, 1.0, 1e-3)
 
@@ -259,6 +281,13 @@ def test_a_solve_that_is_as_slow_to_begin_as_its_rival_is_not_dropped():
         return lambda age: end + max(3 - 0.004 * age, 0) / (1 + math.exp((age - 100) / 10))
 
     assert scripted_probes(slow_start(0.0), slow_start(-0.1)) == pytest.approx([0, -0.1], abs=0.01)
+
+
+def test_a_solve_that_only_passes_close_to_the_target_does_not_win():
+    def passing(age):
+        return 0.02 - 0.07 * math.exp(-(((age - 26) / 40) ** 2))
+
+    assert scripted_probes(lambda age: 0.0, passing)[1] > 0
 
 
 def test_a_slow_solve_is_awaited():

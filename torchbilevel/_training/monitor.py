@@ -80,6 +80,12 @@ class Monitor:
         # Straight after a return there is no loss to compare with, but the least misfit still stands.
         lost = misfit > (2 if by_loss else _EXPLOSION) * (memory.least_misfit + signal)
         finite = bool(torch.cat([loop.sums, loop.parameters.read()]).isfinite().all())
+        if finite and by_loss and memory.least_misfit == math.inf and misfit > 2 * signal:
+            # A first leap of α off a plateau has flung the images far out, from where they would only creep back.
+            self.search.start = loop.outer.alpha
+            self._start_from(loop.outer.alpha, cold=True)
+            self.memory.safe, self.memory.least_misfit = memory.safe, misfit
+            return False
         if finite and not lost and not (by_loss and self._rise(memory.safe_loss) > _MUCH_WORSE):
             memory.least_misfit, loss = min(memory.least_misfit, misfit), float(loop.loss)
             if loss < memory.safe_loss if by_loss else misfit <= 2 * memory.least_misfit:

@@ -136,11 +136,16 @@ class Probes:
         groups: list[Group] = []
         losses, rival = [self._step(alpha, groups)], self.best.losses if self.best else [math.inf]
         least = len(rival) / 2 if self.best else self.epochs / 4
+        # A saw takes too many solves for each winner to be confirmed.
+        is_confirmed = self.best is None or self.may_jump
         while losses[-1] < math.inf and (age := len(losses)) < self.most_cold:
             # A solve can be slow to begin with. So it is behind only if the rival was ahead at the same age.
             par = max(rival[min(age, len(rival)) - 1], rival[-1])
             if age >= _LEAST_COLD and self._has_ended(losses, least, par):
-                break
+                if is_confirmed or self._gap(rival[-1], losses[-1]) <= handicap:
+                    break
+                # A slow solve also stands still where it passes closest to the target, so a winner rests twice.
+                least, is_confirmed = 1.5 * age, True
             losses.append(self._step(alpha, groups))
         if self.best is None or self._gap(rival[-1], losses[-1]) > handicap:
             self.best = Trial(alpha, groups, losses)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 #: A point that is better by this much (0.04 dB) is worth going on from.
@@ -39,7 +40,8 @@ class Line:
 
     def distances(self, *, closely: bool) -> Iterator[float]:
         """The caller adds each one's loss before it asks for the next."""
-        for choose in (self._outwards, self._across, self._closer)[: 2 + closely]:
+        widest = 2 * _TOOTH if self.is_saw else _WIDE / (1 + closely)
+        for choose in (self._outwards, partial(self._across, widest), self._closer)[: 2 + closely]:
             yield from iter(choose, None)
 
     def _outwards(self) -> float | None:
@@ -56,9 +58,8 @@ class Line:
                 steps.append(end + sign * (step if on_plateau else min(step, max(_STRIDE, abs(end) / 2))))
         return min(steps, key=abs, default=None)
 
-    def _across(self) -> float | None:
+    def _across(self, widest: float) -> float | None:
         """Into a wide gap between a low loss and a higher one, which can hide a valley or a tooth."""
-        widest = 2 * _TOOTH if self.is_saw else _WIDE
         for a, b in pairwise(sorted(self.losses)):
             if b - a > widest and (self._rise(a) < RIPPLE) != (self._rise(b) < RIPPLE):
                 return (a + b) / 2
