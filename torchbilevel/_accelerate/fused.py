@@ -16,6 +16,7 @@ from torchbilevel._accelerate.watching import Transcript
 
 # From so many entries on, a step is checked on a corner of its batches of images or of volumes.
 _LARGE, _CORNER_SIDES = 2**20, {4: 250, 5: 40}
+_BRANCHES = (tuple, list, dict)
 
 _reported: set[str] = set()
 
@@ -30,17 +31,21 @@ def _report(error: Exception) -> None:
 
 
 def _leaves(tree: Any) -> list[Any]:
-    tree = list(tree.values()) if isinstance(tree, dict) else tree
-    return [leaf for child in tree for leaf in _leaves(child)] if isinstance(tree, tuple | list) else [tree]
+    if not isinstance(tree, _BRANCHES):
+        return [tree]
+    leaves = []
+    for child in tree.values() if isinstance(tree, dict) else tree:
+        leaves += _leaves(child) if isinstance(child, _BRANCHES) else [child]
+    return leaves
 
 
 def _shaped_like(tree: Any, leaves: Iterator[Any]) -> Any:
     """These two do what PyTorch's pytrees do with less overhead, which counts beside a small fused step."""
     if isinstance(tree, dict):
         return {name: _shaped_like(child, leaves) for name, child in tree.items()}
-    if not isinstance(tree, tuple | list):
+    if not isinstance(tree, _BRANCHES):
         return next(leaves)
-    children = [_shaped_like(child, leaves) for child in tree]
+    children = [next(leaves) if child is None else _shaped_like(child, leaves) for child in tree]
     return type(tree)(*children) if hasattr(tree, "_fields") else type(tree)(children)
 
 

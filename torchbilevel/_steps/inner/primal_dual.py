@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel._core.images import spatial_size
-from torchbilevel._core.reductions import beyond, contrast, norm, per_image
+from torchbilevel._core.reductions import contrast, image_dims, norm, per_image
 from torchbilevel._functionals.potentials import HalfSquare, SmoothAbs
 from torchbilevel._functionals.split import Term
 from torchbilevel._linear.differences import Gradient, Hessian
@@ -111,7 +111,8 @@ class PrimalDual(Saddle, InnerStep):
     def retune(self, before: State, after: State) -> State:
         squared_norm, scales, first = self.unpack(before)
         lengths, change = self.lengths(before), after.u - before.u
-        moved, above_rounding = norm(change), beyond(change, self.rounding(before).mul_(8)) > 0
+        moved = norm(change)
+        above_rounding = change.abs().sub_(self.rounding(before), alpha=8).amax(image_dims(change), True) > 0
         flattening = self._flattening(scales, squared_norm, change)
         may_rise = not (self.denoises or (self.dual_data and self.operator.learnable))
         for j, (_, transform, _) in enumerate(self.regularizers if self.squared else self.terms):
