@@ -59,7 +59,7 @@ class SmoothAbs(Resolved):
         gamma = self.smoothing
         if gamma == 0:
             return t.abs()
-        # Through t², not |t|²: autograd gives the latter no curvature at zero. `where` would take ten times as long.
+        # Through t², not |t|²: autograd gives the latter no curvature at zero. On a CPU, `where` is far slower.
         near = t.clamp(-gamma, gamma)
         return near * near * (1 / gamma - near.abs() / (3 * gamma**2)) + (t.abs() - gamma).relu()
 
