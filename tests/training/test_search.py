@@ -50,16 +50,16 @@ def test_a_start_on_the_plateau_finds_the_weight(start):
     assert model.weight.item() == pytest.approx(usual.weight.item(), rel=0.02)
 
 
-@pytest.mark.parametrize(("start", "most_steps"), [(30.0, 400), (1000.0, 1500)])
+@pytest.mark.parametrize(("start", "most_steps", "most_error"), [(30.0, 400, 1.005), (1000.0, 1500, 1.023)])
 @pytest.mark.parametrize("kind", ["blur", "mask"])
-def test_a_start_on_the_plateau_finds_the_weight_behind_an_operator(kind, start, most_steps):
+def test_a_start_on_the_plateau_finds_the_weight_behind_an_operator(kind, start, most_steps, most_error):
     # From the higher start, the weight can end up near zero, from where only the line search brings it back.
     b, bell = photo(24).float(), torch.tensor([1.0, 4, 6, 4, 1]) / 16
     operator = tb.Blur(bell.outer(bell), "periodic") if kind == "blur" else tb.Mask(torch.rand(24, 24) < 0.5)
     z = operator(b + 0.05 * torch.randn_like(b)) + (kind == "blur") * 0.03 * torch.randn_like(b)
     usual, model = (tb.VariationalModel(tb.TV(w, 1e-2), operator) for w in (0.01, start))
     assert tb.fit(usual, (z, b)).converged and tb.fit(model, (z, b), max_steps=most_steps).converged
-    assert error_of(model, z, b) < 1.023 * error_of(usual, z, b)
+    assert error_of(model, z, b) < most_error * error_of(usual, z, b)
 
 
 @pytest.mark.parametrize("regularizer", [tb.Tikhonov, lambda weight: tb.TV(weight, 0.1, isotropic=True)])
