@@ -117,7 +117,7 @@ class Planes:
             return part
         box = Image(ground.shape, (self._make(box=(corner, part.shape[2:]), boolean=True, cheap=True),))
         parts = expanded(box, ground.shape), cropped(part, ground.shape, -corner), ground
-        return self.combined("{0} ? {1} : {2}", parts, ground.channels[0].plane.boolean)
+        return self.combined("chosen({0}, {1}, {2})", parts, ground.channels[0].plane.boolean)
 
     def channel_sum(self, image: Image) -> Image:
         count = len(image.channels)

@@ -16,7 +16,6 @@ typedef __SIZE_TYPE__ size_t;
 typedef Real Vector __attribute__((vector_size(BYTES)));
 typedef Real Unaligned __attribute__((vector_size(BYTES), aligned(sizeof(Real))));
 typedef decltype(Vector{} < Vector{}) Mask;
-typedef decltype(+Mask{}[0]) Index;
 constexpr long LANES = BYTES / sizeof(Real);
 
 INLINE long least(long a, long b) { return a < b ? a : b; }
@@ -45,14 +44,12 @@ INLINE const Real* with_margins(const Real* row, long width, const Real* memory,
     return __builtin_expect(inner, true) ? row : copied(spare, row, width);
 }
 
-// Which of the columns from j on are among the `count` that start at `first`.
-INLINE Mask inside(long j, long first, long count) {
-    static const Index lanes[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    Mask columns;
-    __builtin_memcpy(&columns, lanes, BYTES);
-    columns += Index(j);
-    return (columns >= Index(first)) & (columns < Index(first + count));
+// A scratch row as a mask of the `count` columns that start at `first`. Loading it is far cheaper than comparing.
+static __attribute__((noinline)) void mark(Real* row, long first, long count, long pitch) {
+    const long begin = first < -REACH ? -REACH : first, end = least(first + count, pitch - REACH);
+    if (begin < end) __builtin_memset(row + begin, 0xFF, (end - begin) * sizeof(Real));
 }
+template <class T> INLINE T chosen(Mask mask, T a, T b) { return (T)((mask & (Mask)a) | (~mask & (Mask)b)); }
 
 INLINE Real total(Vector x) {
     double sum = 0;
@@ -72,9 +69,11 @@ INLINE Vector root(Vector x) {
 INLINE Vector magnitude(Vector x) { return (Vector)((Mask)x & ~(Mask)(-Vector{})); }
 template <class T> INLINE T magnitude(T x) { return __builtin_fabs(x); }
 
-// Like PyTorch's, these pass a NaN on.
+// Like PyTorch's, these pass a NaN on. A true mask has all bits set, which is a NaN too.
 template <class T> INLINE T maximum(T a, T b) { return a != a ? a : a > b ? a : b; }
 template <class T> INLINE T minimum(T a, T b) { return a != a ? a : a < b ? a : b; }
+INLINE Vector maximum(Vector a, Vector b) { return (Vector)((Mask)(a > b ? a : b) | (a != a)); }
+INLINE Vector minimum(Vector a, Vector b) { return (Vector)((Mask)(a < b ? a : b) | (a != a)); }
 template <class T> INLINE T positive_part(T x) { return x < 0 ? T{} : x; }
 
 template <class T> INLINE T sign(T x) { return x > 0 ? T{} + 1 : x < 0 ? T{} - 1 : T{}; }

@@ -17,6 +17,7 @@ class Sweep:
         self.pipeline, self.in_place, self.names, self.depth = pipeline, in_place, names, grid[2]
         self._rows = self._strips = 0
         self._scratches: list[str] = []
+        self._masks: dict[tuple[int, int], str] = {}
         #: What is the same for all rows of a slice.
         self.per_slice: list[str] = []
         #: For a view and a slice of it: the name of its address, its height, and the distance between its rows.
@@ -61,6 +62,15 @@ class Sweep:
         self._scratches.append(f"Real* const {name} = scratch + ({start}) * pitch;")
         self._rows, self._strips = self._rows + rows, self._strips + strips
         return name
+
+    def mask(self, first: int = 0, count: int = 0) -> str:
+        """A row that is true in so many columns."""
+        if (first, count) not in self._masks:
+            row = self._masks[first, count] = self.scratch(1)
+            self._scratches.append(
+                f"mark({row}, {self.names.number(first)}, {self.names.number(count)}, pitch);"
+            )
+        return self._masks[first, count]
 
     def _prefetch(self, stages: list["_Stage"]) -> None:
         """Spread over the stages by their length, so that memory is busy all the time."""
@@ -164,10 +174,12 @@ class _Stage:
     def _expression(self, read: Read) -> str:
         plane, shift = read
         if plane.box is not None:
-            front, top, left, depth, height, width = map(self.names.number, (*plane.box[0], *plane.box[1]))
-            count = self._per_slice(f"among({self._slice(shift)}, {front}, {depth}) ? {width} : 0")
-            count = self._hoisted(f"among(i + {shift.rows}, {top}, {height}) ? {count} : 0")
-            return f"inside(j, {self._hoisted(f'{left} - ({shift.columns})')}, {count})"
+            corner, size = plane.box
+            front, top, depth, height = map(self.names.number, (*corner[:2], *size[:2]))
+            rows = self._per_slice(f"among({self._slice(shift)}, {front}, {depth}) ? {height} : 0")
+            inside, outside = self.sweep.mask(corner.columns, size[2]), self.sweep.mask()
+            row = self._hoisted(f"among(i + {shift.rows}, {top}, {rows}) ? {inside} : {outside}")
+            return f"load({row} + j + {shift.columns})"
         if plane.view and not plane.view.strides[-1]:
             return self._hoisted(f"spread(*({self._address(plane.view, shift)}))")
         if plane.view or (not plane.cheap and self.pipeline.stage[plane] != self.number):
@@ -181,8 +193,8 @@ class _Stage:
         exists = self._per_slice(f"b < {batch} && c < {channels} && {self._slice(Shift())} < {depth}")
         owned = self._hoisted(f"{exists} && i >= top ? least(bottom, {height}) - i : 0")
         if sink.summed:
-            total, count = self._hoisted("Vector{}"), self._hoisted(self.names.number(sink.summed))
-            self.body.append(f"{total} += inside(j, 0, {count}) ? {value} : Vector{{}};")
+            total, columns = self._hoisted("Vector{}"), self.sweep.mask(0, sink.summed)
+            self.body.append(f"{total} += chosen((Mask)load({columns} + j), {value}, Vector{{}});")
             self.after.append(f"if ({owned} > 0) *{address} = total({total});")
             return
         # An overrun is harmless where it lands in rows that are still to be written, and not to be read.
