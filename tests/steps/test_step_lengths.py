@@ -33,7 +33,7 @@ def test_an_eased_iterate_follows_a_weight_that_has_leapt():
     batch = Batch(noisy_pair(16)[0][None, None])
     state = Solver(poser(tb.TVDenoising(0.1))).solve(batch)[1]
     inner = default_step(poser(tb.TVDenoising(50.0))(batch))
-    state = inner.eased(state)
+    state = inner.after_jump(state)
     for _ in range(100):
         state = inner.step(state)[0]
     assert (state.u - batch.measured.mean()).norm() < 0.05 * (batch.measured - batch.measured.mean()).norm()

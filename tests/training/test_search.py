@@ -9,7 +9,7 @@ from torch import nn
 from training.test_devices import loop_on
 
 import torchbilevel as tb
-from torchbilevel._steps.outer.line import HILL, Line
+from torchbilevel._steps.outer.line import LARGE_RISE, Line
 from torchbilevel._training import probes
 
 
@@ -204,7 +204,7 @@ LINES = {
 @pytest.mark.parametrize("name", LINES)
 def test_a_line_search_comes_within_a_tenth_of_a_decibel_of_a_fine_grid(name):
     loss = LINES[name]
-    line = Line({0.0: loss(0)}, (1, -1), HILL, is_saw=loss is saw)
+    line = Line({0.0: loss(0)}, (1, -1), LARGE_RISE, may_jump=loss is saw)
     for x in line.distances(closely=True):
         line.losses[x] = loss(x)
     assert min(line.losses.values()) < min(loss(x / 50) for x in range(-1000, 1000)) + 0.023
@@ -213,7 +213,7 @@ def test_a_line_search_comes_within_a_tenth_of_a_decibel_of_a_fine_grid(name):
 
 def test_a_saw_is_searched_in_few_solves():
     def solves(loss):
-        line = Line({0.0: loss(0)}, (1, -1), HILL / 2, is_saw=True)
+        line = Line({0.0: loss(0)}, (1, -1), LARGE_RISE / 2, may_jump=True)
         for x in line.distances(closely=True):
             line.losses[x] = loss(x)
         assert min(line.losses.values()) < min(loss(x / 500) for x in range(-500, 500)) + 0.025
@@ -226,7 +226,7 @@ def test_a_tooth_is_found_between_a_level_stretch_and_a_far_higher_loss():
     def loss(x):
         return 4 * max(-0.1 - x, 0) + (x > 0.1) * (0.2 * x - 0.1) + 2 * max(x - 0.4, 0) ** 2
 
-    line = Line({x: loss(x) for x in (-0.3, -0.05, 0.0, 0.6, 1.8)}, (1, -1), HILL, is_saw=True)
+    line = Line({x: loss(x) for x in (-0.3, -0.05, 0.0, 0.6, 1.8)}, (1, -1), LARGE_RISE, may_jump=True)
     for x in line.distances(closely=True):
         line.losses[x] = loss(x)
     assert min(line.losses.values()) < loss(0.101) + 0.023
@@ -236,7 +236,7 @@ def test_a_close_search_looks_into_a_factor_of_eight_beside_its_best_point():
     def loss(x):
         return 0.3 * max(-2 - x, 0) + 0.005 * abs(x) - 0.12 * math.exp(-3 * (x + 1.2) ** 2)
 
-    line = Line({x: loss(x) for x in (-4.2, -2.2, 0.0, 1.4, 2.8)}, (), HILL, is_saw=False)
+    line = Line({x: loss(x) for x in (-4.2, -2.2, 0.0, 1.4, 2.8)}, (), LARGE_RISE, may_jump=False)
     for x in line.distances(closely=True):
         line.losses[x] = loss(x)
     assert min(line.losses.values()) < loss(-1.2) + 0.023

@@ -127,8 +127,8 @@ class InnerStep(ABC):
         """``after``, with step lengths adapted to what one step from ``before`` showed."""
         return after
 
-    def eased(self, state: State) -> State:
-        """With step lengths that follow a weight which grows too fast for ``retune``."""
+    def after_jump(self, state: State) -> State:
+        """With step lengths for a weight that has grown at once, which ``retune`` would follow too slowly."""
         return state
 
     def pace(self, state: State) -> Tensor:

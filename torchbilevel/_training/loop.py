@@ -39,10 +39,10 @@ class Loop:
         self.step = 0
         self.begin(self.parameters.read())
 
-    def begin(self, alpha: Tensor, caution: float = 1.0, *, cold: bool = False) -> None:
-        """A descent from ``alpha``, with gains cut by ``caution``."""
+    def begin(self, alpha: Tensor, gain_factor: float = 1.0, *, cold: bool = False) -> None:
+        """A descent from ``alpha``, with its gains multiplied by ``gain_factor``."""
         self.parameters.write(alpha)
-        self.outer, self.began = self.scheme.outer.start(self.parameters.read(), caution), self.step
+        self.outer, self.began = self.scheme.outer.start(self.parameters.read(), gain_factor), self.step
         self.sums = self.pool.running = self.scheme.step.no_sums()
         self.loss = self.outer.clock
         for group in self.pool.groups:
@@ -83,11 +83,16 @@ class Loop:
         step = partial(self.accelerator, group.warm.inner.u, *self.arguments(group), counts=False)
         return self.scheme.step.residuals(group.warm, group.batch, group.signal, lambda: step()[0])
 
-    def probe(self, group: Group, eases: bool) -> Tensor:
-        """The first three sums of an inner step at the model's parameters. The adjoints become meaningless."""
+    def probe(self, group: Group, jumped: bool) -> Tensor:
+        """The first three sums of an inner step at the model's parameters, which may just have ``jumped``.
+
+        The adjoints become meaningless.
+        """
         step, group.seen = self.scheme.step, self.outer.alpha
-        if eases:
-            group.warm = group.warm._replace(inner=step.inner(step.pose(group.batch)).eased(group.warm.inner))
+        if jumped:
+            group.warm = group.warm._replace(
+                inner=step.inner(step.pose(group.batch)).after_jump(group.warm.inner)
+            )
         # Where the whole step is compiled, that is sooner done than compiling or running the inner one alone.
         return self._step_group(group, step.inner_only)[0][:3]
 

@@ -12,14 +12,15 @@ from torchbilevel._core.reductions import ratio
 from torchbilevel._steps.outer.rule import Sums
 from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE, Residuals
 from torchbilevel._training.loop import Loop
-from torchbilevel._training.probes import Probes, Search
+from torchbilevel._training.probes import Probes
+from torchbilevel._training.search import Search
 
 # An error this many times the images themselves is no restoration, however poor the parameters.
 _EXPLOSION = 1e4
 # A fit goes back once this share of its squared error is above the best (1.8 dB).
 _MUCH_WORSE = 1 / 3
 # What is left of the gain after each return to good parameters.
-_CAUTION = 0.3
+_RESTART_GAIN = 0.3
 # How far a second return goes towards the start, or towards the best optimum so far.
 _RETREAT = 0.9
 # Each mark lies this much further into the run than the last.
@@ -65,7 +66,7 @@ class Monitor:
         return (self.loop.step - self.loop.began) // self.interval
 
     def _start_from(self, alpha: Tensor, *, cold: bool) -> None:
-        self.loop.begin(alpha, _CAUTION**self.search.restarts, cold=cold)
+        self.loop.begin(alpha, _RESTART_GAIN**self.search.restarts, cold=cold)
         self._forget()
 
     def healthy(self) -> bool:
@@ -149,10 +150,10 @@ class Monitor:
         if self.scheme.searches:
             probes = Probes(loop, count_probe, self.error, self.tolerance)
             at_rest = self.scheme.stopping.admits(Residuals(*found[:3]), self.tolerance)
-            lead = self.search.look(probes, settled=not gave_up, at_rest=at_rest)
-            if lead is not None:
-                self._start_from(lead, cold=False)
-            if lead is not None or probes.is_cut_short:
+            better = self.search.next_start(probes, settled=not gave_up, at_rest=at_rest)
+            if better is not None:
+                self._start_from(better, cold=False)
+            if better is not None or probes.is_cut_short:
                 return None
             if gave_up or loop.outer.alpha is not probes.here.alpha:
                 # Only a line search vouches for this point.
@@ -163,7 +164,7 @@ class Monitor:
         loop, memory, restarts = self.loop, self.memory, self.search.restarts
         if loop.step > loop.began:
             rise = loop.loss.new_tensor(self._rise(memory.checked_loss))
-            loop.outer = self.scheme.outer.adapt(loop.outer, rise, self._checks(), _CAUTION**restarts)
+            loop.outer = self.scheme.outer.adapt(loop.outer, rise, self._checks(), _RESTART_GAIN**restarts)
             memory.checked, memory.checked_loss = loop.step, loop.loss
 
     def finish(self) -> None:

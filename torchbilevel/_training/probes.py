@@ -1,22 +1,15 @@
-"""A look beyond a local optimum, so that no plain grid of weights does better than a fit that has converged.
-
-It is a line search along the logarithm of each tensor. From the warm iterates that is cheap, and only proposes a
-point. From scratch it is dear, and takes over where the descent has proved a poor guide: on a plateau, next to a
-weight of zero, and on the edge of a jump.
-"""
+"""The loss at other parameters than the loop's, from its warm iterates or from scratch; and line searches over it."""
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torchbilevel._core.reductions import ratio
-from torchbilevel._steps.outer.line import HILL, MARGIN, RIPPLE, Line
+from torchbilevel._steps.outer.line import LARGE_RISE, MARGIN, SMALL_RISE, Line
 from torchbilevel._steps.outer.rule import Sums
 from torchbilevel._steps.outer.stopping import SEARCH_TOLERANCE
 from torchbilevel._steps.single_step import Warm
@@ -24,15 +17,15 @@ from torchbilevel._training.loop import Loop
 from torchbilevel._training.pools import Group
 
 # A descent of so many epochs has met a rough loss or a slow iterate, and is not worth repeating.
-_SLOW = 90
-# Below this share of its first value, α is as good as zero.
-_NEGLIGIBLE = 1e-3
+_SLOW_EPOCHS = 90
+#: Below this share of its first value, α is as good as zero.
+NEGLIGIBLE = 1e-3
 # One step after a change of α, a warm iterate can overshoot its loss by about this share, and then less and less.
 _OVERSHOOT = 0.6
 # The least steps of a warm solve; and of one from scratch, by which its step lengths have been adapted twice.
-_LEAST_WARM, _LEAST_COLD = 6, 30
+_LEAST_WARM_STEPS, _LEAST_COLD_STEPS = 6, 30
 # On the very edge of a jump, a solve can creep on for ever. Nor does a loose fit wait for one that creeps.
-_MOST_COLD = 250
+_MOST_COLD_STEPS = 250
 
 
 class OutOfSteps(Exception):
@@ -73,8 +66,9 @@ class Probes:
         # The least loss so far, and its squared error.
         self._least = self.here.loss, error
         self.epochs = (loop.step - loop.began) // loop.pool.rounds
+        self.is_slow = self.epochs >= _SLOW_EPOCHS
         self.may_jump, self.tolerance = loop.scheme.step.traits.may_jump, tolerance
-        self.most_cold = _MOST_COLD if self.may_jump or tolerance > SEARCH_TOLERANCE else math.inf
+        self.most_cold_steps = _MOST_COLD_STEPS if self.may_jump or tolerance > SEARCH_TOLERANCE else math.inf
         self.best: Trial | None = None
         self.is_cut_short = False
 
@@ -86,13 +80,13 @@ class Probes:
         least, error = self._least
         return math.asinh((loss - least) / error) - math.asinh((self.here.loss - least) / error)
 
-    def _has_ended(self, losses: list[float], least_steps: float, rival: float = math.inf) -> bool:
-        """Whether a solve's loss is at rest after ``least_steps``, or too far behind the ``rival`` to catch up."""
+    def _has_ended(self, losses: list[float], least_steps: float, to_beat: float = math.inf) -> bool:
+        """Whether a solve's loss is at rest after ``least_steps``, or too far above ``to_beat`` to get there."""
         # A loss rings, and can pass a better value on its way to rest. So its whole range over the last third counts.
         age, recent = len(losses), losses[-len(losses) // 3 - 1 :]
-        doubt, behind = self._gap(max(recent), min(recent)), self._gap(losses[-1], rival)
+        spread, behind = self._gap(max(recent), min(recent)), self._gap(losses[-1], to_beat)
         # A young solve may only be turning round, so it must stand all the more still.
-        return (age >= least_steps and doubt <= MARGIN * math.sqrt(age / 100)) or behind > 12 * doubt
+        return (age >= least_steps and spread <= MARGIN * math.sqrt(age / 100)) or behind > 12 * spread
 
     def _gap(self, loss: float, other: float) -> float:
         return self.excess(loss) - self.excess(other)
@@ -100,7 +94,7 @@ class Probes:
     def best_excess(self) -> float:
         return self.excess(self.best.loss) if self.best else math.inf
 
-    def _step(self, alpha: Tensor, groups: list[Group], eases: bool = False) -> float:
+    def _step(self, alpha: Tensor, groups: list[Group], jumped: bool = False) -> float:
         """The loss after one more step of ``groups``, at ``alpha``. An empty list is first filled from scratch."""
         if not self.count():
             self.is_cut_short = True
@@ -109,7 +103,7 @@ class Probes:
         try:
             start = self.loop.scheme.step.start
             groups[:] = groups or [replace(x, warm=start(x.batch), age=0) for x in self.here.groups]
-            sums = sum((self.loop.probe(group, eases) for group in groups), alpha.new_zeros(3))
+            sums = sum((self.loop.probe(group, jumped) for group in groups), alpha.new_zeros(3))
         except (ArithmeticError, AssertionError, RuntimeError, ValueError):
             # A user's energy may refuse parameters that no descent would have reached.
             sums = alpha.new_full((3,), math.inf)
@@ -121,8 +115,8 @@ class Probes:
 
     def _warm(self, alpha: Tensor) -> float:
         """The loss from the loop's iterates, which follow about as slowly as they did in the descent."""
-        groups, least = _copies(self.here.groups), max(_LEAST_WARM, self.epochs / 8)
-        losses = [self._step(alpha, groups, eases=True)]
+        groups, least = _copies(self.here.groups), max(_LEAST_WARM_STEPS, self.epochs / 8)
+        losses = [self._step(alpha, groups, jumped=True)]
         while losses[-1] < math.inf and not self._has_ended(losses, least):
             # A loss that is falling back from its overshoot is judged by where it is heading.
             age, fall = len(losses), self._gap(max(losses[-2:]), losses[-1])
@@ -131,23 +125,23 @@ class Probes:
             losses.append(self._step(alpha, groups))
         return losses[-1]
 
-    def cold(self, alpha: Tensor, handicap: float = MARGIN / 4) -> float:
-        """The loss from scratch. ``alpha`` becomes the best if it wins by more than a solve can tell."""
+    def cold(self, alpha: Tensor, margin: float = MARGIN / 4) -> float:
+        """The loss from scratch. ``alpha`` becomes the best if it wins by more than the ``margin``."""
         groups: list[Group] = []
-        losses, rival = [self._step(alpha, groups)], self.best.losses if self.best else [math.inf]
-        least = len(rival) / 2 if self.best else self.epochs / 4
-        # A saw takes too many solves for each winner to be confirmed.
+        losses, best_losses = [self._step(alpha, groups)], self.best.losses if self.best else [math.inf]
+        least = len(best_losses) / 2 if self.best else self.epochs / 4
+        # A sawtooth takes too many solves for each winner to be confirmed.
         is_confirmed = self.best is None or self.may_jump
-        while losses[-1] < math.inf and (age := len(losses)) < self.most_cold:
-            # A solve can be slow to begin with. So it is behind only if the rival was ahead at the same age.
-            par = max(rival[min(age, len(rival)) - 1], rival[-1])
-            if age >= _LEAST_COLD and self._has_ended(losses, least, par):
-                if is_confirmed or self._gap(rival[-1], losses[-1]) <= handicap:
+        while losses[-1] < math.inf and (age := len(losses)) < self.most_cold_steps:
+            # A solve can be slow to begin with. So it is behind only if the best one was ahead at the same age.
+            to_beat = max(best_losses[min(age, len(best_losses)) - 1], best_losses[-1])
+            if age >= _LEAST_COLD_STEPS and self._has_ended(losses, least, to_beat):
+                if is_confirmed or self._gap(best_losses[-1], losses[-1]) <= margin:
                     break
                 # A slow solve also stands still where it passes closest to the target, so a winner rests twice.
                 least, is_confirmed = 1.5 * age, True
             losses.append(self._step(alpha, groups))
-        if self.best is None or self._gap(rival[-1], losses[-1]) > handicap:
+        if self.best is None or self._gap(best_losses[-1], losses[-1]) > margin:
             self.best = Trial(alpha, groups, losses)
         return losses[-1]
 
@@ -157,21 +151,21 @@ class Probes:
         With an absolute data term, an outlier is kept below one weight and removed above it. The best weight can be
         that very one, where the warm iterate has removed the outlier and a solve from scratch would keep it.
         """
-        return abs(self.excess(self.best.loss if self.best else self.cold(self.here.alpha))) < RIPPLE
+        return abs(self.excess(self.best.loss if self.best else self.cold(self.here.alpha))) < SMALL_RISE
 
     def search(self, *, warm: bool) -> tuple[Tensor | None, bool]:
-        """Along each tensor in turn. A ``warm`` search returns the first better point, or a saw's best tooth.
+        """Along each tensor in turn. A ``warm`` search returns the first better point, or the best of a sawtooth.
 
         Also whether the loss stays low out to zero or infinity.
         """
         parameters, is_flat, may_jump = self.loop.parameters, True, bool(self.may_jump)
-        hill = HILL / 2 if may_jump else RIPPLE if warm and self.epochs < _SLOW else HILL
+        most_rise = LARGE_RISE / 2 if may_jump else SMALL_RISE if warm and not self.is_slow else LARGE_RISE
         for row in torch.eye(len(parameters.sizes)).to(self.here.alpha):
             direction, start = parameters.spread(list(row)), self.here if warm else self.best or self.here
             at_zero = not (start.alpha * direction).any()
-            origin = start.alpha + at_zero * _NEGLIGIBLE * direction * self.loop.outer.scale
+            origin = start.alpha + at_zero * NEGLIGIBLE * direction * self.loop.outer.scale
             losses = {0.0: start.loss}
-            line = Line({0.0: self.excess(start.loss)}, (1,) if at_zero else (1, -1), hill, may_jump)
+            line = Line({0.0: self.excess(start.loss)}, (1,) if at_zero else (1, -1), most_rise, may_jump)
             for distance in line.distances(closely=may_jump or not warm):
                 alpha = parameters.feasible(origin * (distance * direction).exp())
                 loss = self._warm(alpha) if warm else -math.inf
@@ -202,59 +196,3 @@ class Probes:
             group.warm, group.seen = solved.warm, best.alpha
         # One more record, so that the history ends where the fit does.
         self.is_cut_short |= not self.count()
-
-
-@dataclass
-class Search:
-    """What outlasts a descent: where it began, the best optimum before it, and the returns to good parameters."""
-
-    start: Tensor
-    optimum: Tensor
-    optimum_loss: float = math.inf
-    restarts: int = 0
-
-    def look(self, probes: Probes, *, settled: bool, at_rest: bool) -> Tensor | None:
-        """Where to descend from next, if anywhere. Else the loop is left at the best point in sight.
-
-        The descent has ``settled`` unless it was given up. Even then α may be ``at_rest``, with the images behind.
-        """
-        lead = None
-        with suppress(OutOfSteps):
-            lead = self._next_start(probes, settled, at_rest)
-        if lead is None:
-            probes.adopt_best()
-        probes.loop.parameters.write(probes.loop.outer.alpha)
-        return lead
-
-    def _next_start(self, probes: Probes, settled: bool, at_rest: bool) -> Tensor | None:
-        alpha, slow = probes.here.alpha, probes.epochs >= _SLOW
-        is_doubtful = not settled or (slow if probes.may_jump is None else probes.may_jump)
-        # Behind an operator, even the least weight decides what was not measured. Next to zero, the warm iterate
-        # keeps what earlier weights gave it, and rounding moves it more than the weight does.
-        start = self.start if self.start.any() else probes.loop.outer.scale
-        vanished = float(ratio(alpha, start, math.inf).abs().amax()) <= _NEGLIGIBLE
-        origin = start if vanished else alpha
-        if probes.excess(self.optimum_loss) <= MARGIN / 2:
-            # The last lead has led to no better optimum.
-            origin = self.optimum
-        elif not vanished and (not is_doubtful or probes.is_found_again()):
-            lead, is_flat = probes.search(warm=True)
-            # A slow descent is repeated only for a tolerance that a line search cannot meet.
-            if lead is not None and settled and (probes.tolerance < SEARCH_TOLERANCE or not slow):
-                self.start, self.optimum, self.optimum_loss = lead, alpha, probes.here.loss
-                return lead
-            # A lone saw has been searched closely already.
-            if probes.may_jump and (lead is None or len(probes.loop.parameters.sizes) == 1):
-                return None
-            if lead is None and (probes.is_found_again() if is_flat else settled or at_rest):
-                return None
-            origin = origin if lead is None else lead
-        if probes.best is None or probes.best.alpha is not origin:
-            probes.best = None
-            probes.cold(origin)
-        probes.search(warm=False)
-        # The descent's own point wins a tie, unless it has crept towards zero, where no solve can be trusted.
-        is_exact = not slow or (settled and not vanished)
-        if is_exact and origin is not alpha and probes.best_excess() > -MARGIN / 4:
-            probes.cold(alpha, handicap=-MARGIN / 4)
-        return None

@@ -37,14 +37,14 @@ class Run:
             is_due = loop.step % self.monitor.interval == 0 or loop.step >= self.max_steps
             if self.report.callbacks and not is_due:
                 self.report.flush()
-            if is_due or (self.processes.count == 1 and any(self._wishes())):
-                status = self._meet(self._check() if self.monitor.healthy() else None)
+            if is_due or (self.processes.count == 1 and any(self._requests())):
+                status = self._synchronise(self._check() if self.monitor.healthy() else None)
             if self.report.callbacks:
                 loop.accelerator.refresh()
         return status or "out of steps"
 
-    def _wishes(self) -> tuple[bool, bool]:
-        """To stop, and to leave by a signal."""
+    def _requests(self) -> tuple[bool, bool]:
+        """Whether a callback has asked to stop, and whether a signal has come."""
         return self.report.stop_requested, bool(self.signals.number)
 
     def _limit(self) -> str | None:
@@ -64,7 +64,7 @@ class Run:
         return True
 
     def _check(self) -> str | None:
-        """An ``early`` check, at a limit or a wish, leaves the run as it would have been without it."""
+        """An ``early`` check, at a limit or on request, leaves the run as it would have been without it."""
         number, early = divmod(self.loop.step, self.monitor.interval)
         found = self.monitor.measure(thorough=bool(self._limit()) or not (early or number % _THOROUGH_EVERY))
         status = (None if early else self.monitor.verdict(found, self._count_probe)) or self._limit()
@@ -76,11 +76,11 @@ class Run:
             self.monitor.adapt()
         return status
 
-    def _meet(self, status: str | None) -> str | None:
+    def _synchronise(self, status: str | None) -> str | None:
         """The processes agree on whether to stop, and on whether to save."""
         self.report.flush()
         saver = self.saver
-        stop, interrupted, due = self.processes.sum_numbers(*self._wishes(), bool(saver and saver.due()))
+        stop, interrupted, due = self.processes.sum_numbers(*self._requests(), bool(saver and saver.due()))
         status = status or ("stopped" if stop else None)
         # No verdict is stored: a resumed run reaches it again, for the energy and the loss that it is given.
         if saver and status != "converged" and (status or interrupted or due):

@@ -137,8 +137,8 @@ class Setup:
     def _stream(self, first: Batch, per_value: float, largest: int) -> PatchStream:
         """Of the patches asked for; else of whole samples, or of patches if the ``largest`` has no room."""
         z, (batch_size, side, memory, _) = first.measured, self.sampling
-        wish = any(isinstance(x, Regularizer) and x.starts_patches_warm for x in self.model.modules())
-        warm = wish and can_start_warm(self.step, first)
+        prefers_warm = any(isinstance(x, Regularizer) and x.starts_patches_warm for x in self.model.modules())
+        warm = prefers_warm and can_start_warm(self.step, first)
         kind, prepare = (WarmStream, started_warm) if warm else (PatchStream, self.method.prepare)
         room = memory / per_value / kind.GROUPS
         per_pixel, axes, count = z.shape[:2].numel(), len(spatial_size(z)), 1

@@ -129,7 +129,7 @@ class PrimalDual(Saddle, InnerStep):
         squared_norm = self._squared_norm(after.u) if self.operator.learnable else squared_norm
         return State(after.u, after.fields, (squared_norm, *scales, *first))
 
-    def eased(self, state: State) -> State:
+    def after_jump(self, state: State) -> State:
         # A σ that grew with the weight would let the image change no faster than it did before.
         squared_norm, scales, first = self.unpack(state)
         if self.denoises:

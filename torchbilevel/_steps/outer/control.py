@@ -50,6 +50,15 @@ class GainControl:
     warm_up: float = 3.0
     cut: float = 0.6
     boost: float = 1.25
+    #: Of the angle between the last two headings. Between these, a block follows a curved valley and keeps its gain.
+    turning_cosine: float = -0.1
+    steady_cosine: float = 0.5
+    #: A block that has advanced by less than this share of its path zigzags between two checks.
+    least_advance: float = 0.3
+    #: Checks. No oscillation lasts longer, so a long approach does not hold the gain down after its first turn.
+    longest_run: int = 20
+    #: Low enough for a run to count as stalled, yet no gain vanishes for good.
+    least_gain: float = 1e-4
     #: The loss of an inner iterate that is still converging can creep up, but not by this much between two checks.
     worrying_rise: float = 0.02
     #: For so many checks, only a rising loss takes the gain below 1. α then keeps trembling, which
@@ -60,15 +69,16 @@ class GainControl:
         """At the check of this ``number``, where the block stands at ``x`` and the loss has had a relative ``rise``."""
         heading, rising = ratio(x - block.anchor, block.scale), rise > self.worrying_rise
         cosine = ratio(heading @ block.heading, heading.norm() * block.heading.norm())
-        turned = rising | (cosine < -0.1) | ((x - block.anchor).norm() < 0.3 * block.path)
+        zigzags = (x - block.anchor).norm() < self.least_advance * block.path
+        turned = rising | (cosine < self.turning_cosine) | zigzags
         run = torch.where(turned, 0, block.run + 1)
         # An oscillation also keeps its heading for half a period, so a run counts once it outlasts the last one.
-        steady = (run > 1 + block.last_run) & (cosine > 0.5)
+        steady = (run > 1 + block.last_run) & (cosine > self.steady_cosine)
         factor = torch.where(turned, self.cut, torch.where(steady, self.boost, 1.0))
-        gain = (block.gain * factor).clamp(1e-4, most)
+        gain = (block.gain * factor).clamp(self.least_gain, most)
         if number <= self.exploring_checks:
             gain = torch.where(rising, gain, gain.clamp(min=1))
-        last_run = torch.where(turned, block.run.clamp(max=20), block.last_run)
+        last_run = torch.where(turned, block.run.clamp(max=self.longest_run), block.last_run)
         return block._replace(gain=gain, heading=heading, run=run, last_run=last_run)
 
 
@@ -90,10 +100,10 @@ class Outer:
         """Each rule, with its block and its slices of the ``vectors``."""
         return zip(self.rules, state.blocks, *map(self._cut, vectors), strict=True)
 
-    def start(self, alpha: Tensor, caution: float = 1.0) -> OuterState:
+    def start(self, alpha: Tensor, gain_factor: float = 1.0) -> OuterState:
         blocks, zero = [], alpha.new_zeros(())
         for rule, x in zip(self.rules, self._cut(alpha), strict=True):
-            gain, zeros = zero + caution * self.control.first, torch.zeros_like(x)
+            gain, zeros = zero + gain_factor * self.control.first, torch.zeros_like(x)
             blocks.append(Block(rule.start(x), gain, zeros, zeros, x, zeros, zero, zero, zero))
         return OuterState(alpha, zero, tuple(blocks))
 
@@ -120,11 +130,11 @@ class Outer:
     def accepted(self, state: OuterState) -> Tensor:
         return torch.cat([rule.accepted(block.rule, x) for rule, block, x in self._each(state, state.alpha)])
 
-    def adapt(self, state: OuterState, rise: Tensor, number: int, caution: float) -> OuterState:
+    def adapt(self, state: OuterState, rise: Tensor, number: int, gain_factor: float) -> OuterState:
         """The state after the check of this ``number``. Rules are refreshed at checks 1, 2, 4, 8 and so on."""
-        blocks, age = [], number if caution == 1 else math.inf
+        blocks, age = [], number if gain_factor == 1 else math.inf
         for rule, block, x in self._each(state, state.alpha):
-            block = self.control.adapt(block, x, rise, age, caution * rule.most_gain)
+            block = self.control.adapt(block, x, rise, age, gain_factor * rule.most_gain)
             kept = block.rule if number & (number - 1) else rule.refresh(block.rule)
             zeros = torch.zeros_like(x)
             blocks.append(block._replace(rule=kept, residual=zeros, anchor=x, path=zeros.sum()))

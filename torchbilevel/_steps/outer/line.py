@@ -9,12 +9,12 @@ from itertools import pairwise
 #: A point that is better by this much (0.04 dB) is worth going on from.
 MARGIN = 0.01
 #: The rises that a search may cross to find another valley: 0.1 dB, and 2 dB.
-RIPPLE, HILL = 2 * MARGIN, 0.5
+SMALL_RISE, LARGE_RISE = 2 * MARGIN, 0.5
 # The usual step; the widest gap that is trusted; and the reach on a plateau, which spans data in any unit.
 _STRIDE, _WIDE, _REACH = 0.8, 2.3, 24.0
 # How far from the best point a search looks for another valley: a factor of ten.
 _SPAN = 2.3
-# The first step on a saw; and how far from a jump a solve must be to get past it.
+# The first step on a sawtooth; and how far from a jump a solve must be to get past it.
 _TOOTH, _CLEARANCE = 0.15, 0.015
 
 
@@ -22,46 +22,48 @@ _TOOTH, _CLEARANCE = 0.15, 0.015
 class Line:
     """The ``losses`` found so far, by distance from the origin, on the sides that have these ``signs``.
 
-    The search crosses rises of less than ``hill`` near the best point. A loss that may jump ``is_saw``, and its
-    teeth rise with the weight.
+    Near the best point, the search crosses rises of less than ``most_rise``. A loss that ``may_jump`` is a sawtooth:
+    it climbs with the weight, and drops at each jump.
     """
 
     losses: dict[float, float]
     signs: tuple[int, ...]
-    hill: float
-    is_saw: bool
+    most_rise: float
+    may_jump: bool
 
     def _rise(self, distance: float) -> float:
         return self.losses[distance] - min(self.losses.values())
 
     def is_open(self) -> bool:
         """Whether the loss stays low out to zero or infinity."""
-        return min(self._rise(min(self.losses)), self._rise(max(self.losses))) < RIPPLE
+        return min(self._rise(min(self.losses)), self._rise(max(self.losses))) < SMALL_RISE
 
     def distances(self, *, closely: bool) -> Iterator[float]:
         """The caller adds each one's loss before it asks for the next."""
-        widest = 2 * _TOOTH if self.is_saw else _WIDE / (1 + closely)
+        widest = 2 * _TOOTH if self.may_jump else _WIDE / (1 + closely)
         for choose in (self._outwards, partial(self._across, widest), self._closer)[: 2 + closely]:
             yield from iter(choose, None)
 
     def _outwards(self) -> float | None:
-        """Until, at both ends, the loss has climbed a hill, has levelled out, or rises far from its least."""
+        """Until, at both ends, the loss has risen too much, has levelled out, or rises far from its least."""
         losses, steps = self.losses, []
-        on_plateau, best = max(map(self._rise, losses)) < RIPPLE, min(losses, key=losses.__getitem__)
+        on_plateau, best = max(map(self._rise, losses)) < SMALL_RISE, min(losses, key=losses.__getitem__)
         for sign in self.signs:
             *inner, end = sorted((x for x in losses if sign * x >= 0), key=abs)
             slope = (losses[end] - losses[inner[-1]]) / min(abs(end - inner[-1]), 1) if inner else math.inf
-            is_level = abs(slope) < MARGIN / 2 and self._rise(end) < RIPPLE
-            is_done = is_level or self._rise(end) >= self.hill or (slope >= 0 and sign * (end - best) > _SPAN)
+            is_level = abs(slope) < MARGIN / 2 and self._rise(end) < SMALL_RISE
+            is_done = (
+                is_level or self._rise(end) >= self.most_rise or (slope >= 0 and sign * (end - best) > _SPAN)
+            )
             if abs(end) < _REACH and (on_plateau or not is_done):
-                step = abs(end) + (_TOOTH if self.is_saw else _STRIDE)
+                step = abs(end) + (_TOOTH if self.may_jump else _STRIDE)
                 steps.append(end + sign * (step if on_plateau else min(step, max(_STRIDE, abs(end) / 2))))
         return min(steps, key=abs, default=None)
 
     def _across(self, widest: float) -> float | None:
         """Into a wide gap between a low loss and a higher one, which can hide a valley or a tooth."""
         for a, b in pairwise(sorted(self.losses)):
-            if b - a > widest and (self._rise(a) < RIPPLE) != (self._rise(b) < RIPPLE):
+            if b - a > widest and (self._rise(a) < SMALL_RISE) != (self._rise(b) < SMALL_RISE):
                 return (a + b) / 2
         return None
 
@@ -70,14 +72,16 @@ class Line:
         losses, lows = self.losses, []
         for a, b in pairwise(sorted(losses)):
             # A descent sticks to the edge of a jump, which shows in a solve there that falls short of it.
-            is_tooth = self.is_saw and (losses[b] < losses[a] or (a == 0 and losses[a] > RIPPLE))
+            is_tooth = self.may_jump and (losses[b] < losses[a] or (a == 0 and losses[a] > SMALL_RISE))
             end, other = (b, a) if is_tooth or losses[b] < losses[a] else (a, b)
             beyond = sorted((x for x in losses if (x - end) * (end - other) > 0), key=lambda x: abs(x - end))
             # A tooth can fall all the way, and a second jump may hide its slope. A parabola falls far less.
             slopes = [(losses[x] - losses[end]) / abs(x - end) for x in beyond[: 1 + is_tooth]]
             width = b - a - _CLEARANCE if is_tooth else (b - a) / 2
-            is_jump = self.is_saw and not is_tooth and any(self._rise(x) > self.hill for x in beyond[:1])
+            is_jump = (
+                self.may_jump and not is_tooth and any(self._rise(x) > self.most_rise for x in beyond[:1])
+            )
             if slopes and not is_jump and b - a > (_CLEARANCE if is_tooth else _STRIDE / 3):
                 lows.append((self._rise(end) - max(slopes) * width, (a + b) / 2))
         low, middle = min(lows, default=(math.inf, None))
-        return middle if low < -RIPPLE else None
+        return middle if low < -SMALL_RISE else None

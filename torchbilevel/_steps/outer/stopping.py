@@ -35,8 +35,9 @@ class Stopping:
     adjoint: float = 50.0
     #: Whether the outer residual counts by the share of the loss that a full step would remove: half its square.
     on_loss: bool = False
-    #: Checks before a run whose gains have all died away is given up as stalled.
+    #: A run is given up as stalled after so many checks, if all its gains have fallen below ``stalled_gain``.
     patience: int = 60
+    stalled_gain: float = 1e-3
     #: The rule that takes over after so many steps at full pace.
     later: "tuple[float, Stopping] | None" = None
     #: Steps at full pace after which a line search takes over, at a tolerance of 1e-3 or more.
@@ -56,7 +57,7 @@ class Stopping:
 
     def stalled(self, found: Residuals, tolerance: float, checks: int, gain: float) -> bool:
         """Whether ever shorter steps have long since brought α to rest, with a residual that will not fall."""
-        if found.inner is None or checks < self.patience or gain >= 1e-3:
+        if found.inner is None or checks < self.patience or gain >= self.stalled_gain:
             return False
         return max(found.drift / self.drift, found.inner / self.inner) < tolerance / 10
 
