@@ -53,6 +53,24 @@ def samples(request):
     return request.param, make, values, torch.stack(measured), torch.stack(clean)
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_given_tensor_gets_the_gradient_of_finite_differences(samples, count):
+    key, make, values, z, _ = samples
+    model, z = make(values[0], 0.1).double(), z[:count].double()
+    given = torch.stack(values[:count]).double().requires_grad_()
+
+    def loss(module, x):
+        return module(z, given={key: x}).square().sum()
+
+    # A mask that is zero marks what was not measured, so only its other entries can move.
+    change = 1e-5 * torch.rand_like(given) * (given != 0)
+    with torch.no_grad():
+        expected = (loss(model, given + change) - loss(model, given - change)) / 2
+    for module, tolerance in ((model, 1e-4), (tb.SingleLoop(model), 3e-2)):
+        (gradient,) = torch.autograd.grad(loss(module, given), given)
+        assert (gradient * change).sum().item() == pytest.approx(expected.item(), rel=tolerance)
+
+
 def test_a_batch_restores_as_its_samples_do_in_the_model_and_in_the_layer(samples):
     key, make, values, z, b = samples
     model, apart, given = make(values[0], 0.1), [make(x, 0.1) for x in values], {key: torch.stack(values)}

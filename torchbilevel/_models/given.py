@@ -78,5 +78,7 @@ def with_given(model: M, given: Mapping[str, Tensor]) -> M:
             x.dtype == torch.bool or (path[-1] == "mask" and not x.is_floating_point())
         ):
             x = (x != 0).to(own.dtype)
-        model = _replaced(model, path, with_axes(x, own.ndim) if len(x) == 1 else x)
+        # Solvers run without gradients, but this view must lead back to the caller's tensor.
+        with torch.enable_grad():
+            model = _replaced(model, path, with_axes(x, own.ndim) if len(x) == 1 else x)
     return model
