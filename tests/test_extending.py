@@ -7,9 +7,11 @@ from types import SimpleNamespace
 import pytest
 import torch
 from oracles import best_weight, photo, true_loss
+from torch.func import functional_call
 
 import torchbilevel as tb
 from torchbilevel._io import saving
+from torchbilevel._training.objectives.base import other_loss
 
 
 @pytest.fixture
@@ -37,6 +39,50 @@ def test_a_data_term_and_an_operator_are_fitted_saved_and_differentiated(new, tm
     assert torch.autograd.gradcheck(
         model, measured[:6, :6].clone().requires_grad_(), fast_mode=True, atol=1e-4
     )
+
+
+def test_an_operators_parameter_is_learned_without_saying_that_it_has_one(new):
+    class Fading(new.Ghost):
+        def __init__(self):
+            super().__init__(2)
+            self.share = torch.nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
+
+        def bind(self, z):
+            share, ghost = self.share, super().bind(z)
+
+            class Map(new.LinearMap):
+                def __call__(self, u):
+                    return share * ghost(u)
+
+                def adjoint(self, y):
+                    return share * ghost.adjoint(y)
+
+            return Map()
+
+    clean, model = photo(12), tb.VariationalModel(tb.Tikhonov(0.1), Fading())
+    measured = new.Ghost(2)(clean) + 0.05 * torch.randn_like(clean)
+    (tb.SingleLoop(model)(measured) - clean).square().sum().backward()
+    above, below = (
+        (functional_call(model, {"operator.share": clean.new_tensor(0.5 + h)}, measured) - clean)
+        .square()
+        .sum()
+        for h in (1e-5, -1e-5)
+    )
+    assert model.operator.share.grad.item() == pytest.approx((above - below).item() / 2e-5, rel=1e-2)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e3])
+def test_an_objective_on_another_scale_learns_the_same_weight(new, scale):
+    class Scaled(new.TwoShots):
+        def evaluate(self, output, batch):
+            error = output - batch.target
+            return other_loss(scale * error.square().sum(), 2 * scale * error, error)
+
+    shots = torch.cat([*photo(20) + 0.1 * torch.randn(2, 20, 20, dtype=torch.float64)], -1)
+    plain, scaled = tb.TVDenoising(smoothing=0.05), tb.TVDenoising(smoothing=0.05)
+    assert tb.fit(plain, shots, objective=new.TwoShots()).converged
+    assert tb.fit(scaled, shots, objective=Scaled()).converged
+    assert scaled.weight.item() == pytest.approx(plain.weight.item(), rel=1e-2)
 
 
 def test_an_objective_learns_the_weight_that_a_search_finds(new):

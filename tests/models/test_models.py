@@ -310,6 +310,52 @@ def test_a_wrong_proximal_map_is_named(monkeypatch):
         Lasso()(torch.randn(9, 9))
 
 
+class Scaled(Lasso):
+    """``factor`` enters the ``part`` of its split that is named."""
+
+    def __init__(self, part):
+        super().__init__()
+        self.part, self.factor = part, nn.Parameter(torch.tensor(0.5))
+
+    def energy(self, u, z):
+        return self.split(z).energy(u, z)
+
+    def split(self, z):
+        in_transform, in_potential, in_misfit = (
+            self.factor if self.part == x else 1.0 for x in ("transform", "potential", "misfit")
+        )
+
+        def square(factor):
+            class Square(tb.Potential):
+                def value(self, t):
+                    return factor * t * t / 2
+
+                def prox(self, t, step):
+                    return t / (1 + factor * step)
+
+            return Square()
+
+        class Pixels(Lasso.Pixels):
+            def __call__(self, u):
+                return (in_transform * u,)
+
+            def adjoint(self, y):
+                return in_transform * y[0]
+
+        return tb.Split([tb.Term(self.weight, Pixels(), square(in_potential))], misfit=square(in_misfit))
+
+
+@pytest.mark.parametrize("part", ["transform", "potential", "misfit"])
+def test_a_parameter_that_the_primal_dual_step_cannot_learn_is_not_passed_over_in_silence(part):
+    model, z = Scaled(part), torch.randn(9, 9)
+    for use in (model, tb.SingleLoop(model), lambda z: tb.fit(model, (z, z / 2), callbacks=lambda _: True)):
+        with pytest.warns(UserWarning, match="it gets none and is not learned"):
+            use(z)
+    model.factor.requires_grad_(False)
+    stiffness = model.weight * {"transform": 0.25, "potential": 0.5, "misfit": 2}[part]
+    torch.testing.assert_close(model(z), z / (1 + stiffness), rtol=1e-3, atol=1e-4)
+
+
 def test_a_solve_that_runs_out_of_steps_warns():
     with pytest.warns(tb.ConvergenceWarning, match="inner problem stopped"):
         tb.TVDenoising(0.3)(noisy_pair(16)[0], max_steps=10)

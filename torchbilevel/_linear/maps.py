@@ -24,8 +24,8 @@ class LinearMap:
     direct = False
     #: The grid on which A is best described by frequencies, if there is one.
     grid: Grid | None = None
-    #: Whether A or its data depend on anything that is being learned.
-    learnable = False
+    #: Whether A may depend on anything that is being learned. Where it cannot, False saves time.
+    learnable = True
 
     def __call__(self, u: Tensor) -> Any:
         raise NotImplementedError
@@ -99,6 +99,7 @@ class _Masked(LinearMap):
 @dataclass(frozen=True)
 class Identity(LinearMap):
     exact = direct = True
+    learnable = False
     squared_norm = 1.0
 
     def __call__(self, u: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A user's closed forms against autograd. A wrong one would converge, to the wrong answer."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchbilevel._core.derivatives import differentiate, gradient_of, pull_back
 from torchbilevel._core.errors import InputError
 from torchbilevel._functionals.base import Functional
+from torchbilevel._functionals.split import Split, bind
 from torchbilevel._linear.maps import as_map
 from torchbilevel._linear.power import probe_like
 
@@ -23,7 +25,8 @@ def _compare(name: str, stated: Tensor, derived: Tensor) -> None:
 
 
 def _is_users(owner: Any, method: str) -> bool:
-    return not getattr(type(owner), method).__module__.startswith("torchbilevel.")
+    function = getattr(type(owner), method, None)
+    return not (getattr(function, "__module__", None) or "").startswith("torchbilevel.")
 
 
 @torch.no_grad()
@@ -52,6 +55,25 @@ def audit_closed_forms(model: Any, z: Tensor, names: Sequence[str]) -> None:
         _compare("split", split.gradient(u, z), gradient)
         for term in split.terms:
             audit_prox(term.potential, as_map(term.transform).field(u)[0])
+
+
+@torch.enable_grad()
+def audit_fixed_parts(split: Split, initial: Callable[[], Tensor], z: Tensor) -> None:
+    """The primal-dual step has derivatives in the weights and the operator, but in no transform or potential."""
+    values = [
+        term.potential.field_value(as_map(term.transform).field(initial().detach()))
+        for term in split.terms
+        if _is_users(term.potential, "value") or _is_users(term.transform, "adjoint")
+    ]
+    if split.misfit is not None and _is_users(split.misfit, "value"):
+        target = bind(split, z).operator.target(z).detach()
+        values.append(split.misfit.for_measurement(z).value(target))
+    if any(x.requires_grad for x in values):
+        warnings.warn(
+            "a Potential or a Term's transform depends on a tensor that requires a gradient, but it gets none and is "
+            "not learned. Freeze that tensor; or to learn it, write the model as an `energy` without `split`",
+            stacklevel=3,
+        )
 
 
 def audit_prox(potential: Functional, t: Tensor) -> None:

@@ -14,7 +14,7 @@ from torchbilevel._core.images import as_batch, as_tensor, check_finite
 from torchbilevel._core.modes import for_solver, solving
 from torchbilevel._functionals.split import Split, bind
 from torchbilevel._linear.power import probe_like
-from torchbilevel._models.audit import audit_closed_forms
+from torchbilevel._models.audit import audit_closed_forms, audit_fixed_parts
 from torchbilevel._models.given import batched, with_given
 from torchbilevel._steps.problem import Pose
 
@@ -53,6 +53,12 @@ class BoundProblem:
             if has_closed_form(self.model, name)
         ]
         audit_closed_forms(self.model, self.measured, stated if audit else [])
+        if (
+            audit
+            and "split" in stated
+            and (split := self.model.split(z := self.measured.detach())) is not None
+        ):
+            audit_fixed_parts(split, self.initial, z)
 
     def initial(self) -> Tensor:
         return self.model.initial(self.measured)

@@ -25,6 +25,8 @@ _MARGIN, _WIDTH = 1.5, 0.55
 class _RadonMap(LinearMap):
     """``angles`` and ``centre`` have one row, or one for each image."""
 
+    learnable = False
+
     def __init__(self, angles: Tensor, centre: Tensor, size: int, depth: Grid) -> None:
         self.angles, self.centre, self.size, self.depth = angles, centre, size, depth
         self.grid = (*depth, size, size)

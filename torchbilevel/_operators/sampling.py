@@ -45,7 +45,7 @@ class _MaskMap(LinearMap):
     exact = True
 
     def __init__(self, mask: Tensor, axes: int) -> None:
-        self.mask, self.axes = mask, axes
+        self.mask, self.axes, self.learnable = mask, axes, mask.requires_grad
 
     def __call__(self, u: Tensor) -> Tensor:
         return self.mask * u
@@ -110,6 +110,8 @@ class Mask(Operator):
 
 
 class _DownsampleMap(LinearMap):
+    learnable = False
+
     def __init__(self, factor: int, axes: int) -> None:
         self.factor, self.axes = factor, axes
 

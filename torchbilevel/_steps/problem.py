@@ -47,13 +47,13 @@ class Evaluation(NamedTuple):
     """The outer loss J at an output. Its gradient is ``unit·slope``, where ``unit`` keeps ``slope`` in range.
 
     ``square`` is the output's squared error, the yardstick of the tolerances. ``curvature`` is that of a squared
-    loss with the same gradient; ``None`` is 1.
+    loss with the same gradient; ``None`` is 1. It has no default, since with a wrong one a fit stops too soon.
     """
 
     loss: Tensor
     slope: Tensor
     square: Tensor
-    curvature: Tensor | None = None
+    curvature: Tensor | None
     unit: float = 1.0
 
     def scaled(self, square: Tensor) -> Tensor:

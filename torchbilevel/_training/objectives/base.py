@@ -12,8 +12,9 @@ from torchbilevel._steps.problem import Evaluation, Problem
 
 
 def squared_error(error: Tensor) -> Evaluation:
+    """Half the sum of the squares."""
     square = total(error, error)
-    return Evaluation(square / 2, error, square)
+    return Evaluation(square / 2, error, square, None)
 
 
 def other_loss(value: Tensor, slope: Tensor, error: Tensor, unit: float = 1.0) -> Evaluation:
