@@ -1,3 +1,6 @@
+import ast
+import builtins
+import doctest
 import inspect
 import json
 import re
@@ -100,6 +103,23 @@ def test_a_public_docstring_has_every_argument_and_an_example(name):
     described = re.findall(r"^    \**(\w+):", "".join(sections), re.MULTILINE)
     assert [argument for argument in arguments(PUBLIC[name]) if argument not in described] == []
     assert ">>> " in text.partition("\nExample:\n")[2]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstrings_example_imports_all_that_it_uses(name):
+    """A doctest sees its module's names, but a reader who pastes it does not."""
+    for test in doctest.DocTestFinder().find(PUBLIC[name], name):
+        known, used = set(dir(builtins)), set()
+        for node in ast.walk(ast.parse("".join(example.source for example in test.examples))):
+            if isinstance(node, ast.Name):
+                (used if isinstance(node.ctx, ast.Load) else known).add(node.id)
+            known |= {getattr(node, field, None) for field in ("name", "asname", "arg")}
+        assert used - known == set(), test.name
+
+
+def test_the_list_of_scripts_names_every_one():
+    text, folder = (ROOT / "scripts" / "README.md").read_text(encoding="utf-8"), ROOT / "scripts"
+    assert [x for x in folder.rglob("*.py") if f"`{x.relative_to(folder).as_posix()}`" not in text] == []
 
 
 def test_the_citation_is_of_this_version():

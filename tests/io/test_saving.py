@@ -206,7 +206,10 @@ def test_a_hook_that_refuses_leaves_the_instance_untouched(path):
     [
         (lambda metadata, *_: metadata.update(format_version="2"), "format version 2.*upgrade"),
         (lambda metadata, *_: metadata.update(kind="torchbilevel checkpoint"), "not a torchbilevel model"),
-        (lambda _, contents, __: contents["modules"][""].update(type="torch.nn.Identity"), "damaged"),
+        (
+            lambda _, contents, __: contents["modules"][""].update(type="torch.nn.Identity"),
+            "class torch.nn.Identity",
+        ),
         (lambda _, contents, __: contents["modules"][""].update(boundary="mirror"), "damaged"),
         (lambda _, contents, __: contents["modules"][""].pop("smoothing"), "damaged"),
         (lambda _, contents, __: contents.clear(), "damaged"),

@@ -82,7 +82,7 @@ def describe(learned: Restoration, white: float) -> list[str]:
     before, after = estimates(learned, white).values()
     if before is not None and after is not None:
         lines.append(
-            f"estimated gain: {after - before:.1f} dB (estimated PSNR {before:.1f} to {after:.1f} dB)"
+            f"estimated gain: {after - before:.1f} dB (PSNR {before:.1f} dB before, {after:.1f} dB after)"
         )
     else:
         lines.append("estimated gain: not known for these data")

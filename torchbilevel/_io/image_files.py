@@ -30,10 +30,10 @@ def read_image(path: StrPath) -> Tensor:
         path: the file. Its content decides the format.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torch, torchbilevel as tb
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     write_image(f"{folder}/white.png", torch.ones(4, 6))
-        ...     read_image(f"{folder}/white.png").shape
+        ...     tb.write_image(f"{folder}/white.png", torch.ones(4, 6))
+        ...     tb.read_image(f"{folder}/white.png").shape
         torch.Size([1, 4, 6])
     """
     stack = open_image(path)
@@ -66,10 +66,10 @@ def read_stack(path: StrPath, *, axes: str | None = None) -> Tensor:
             Pages that the metadata says nothing about are taken as depths.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torch, torchbilevel as tb
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     write_stack(f"{folder}/cells.tif", torch.rand(1, 2, 5, 8, 8))
-        ...     read_stack(f"{folder}/cells.tif").shape
+        ...     tb.write_stack(f"{folder}/cells.tif", torch.rand(1, 2, 5, 8, 8))
+        ...     tb.read_stack(f"{folder}/cells.tif").shape
         torch.Size([1, 2, 5, 8, 8])
     """
     stack = open_stack(path, axes)
@@ -110,10 +110,10 @@ def write_image(path: StrPath, image: Tensor, *, bits: int | None = None) -> Non
             the format holds: 32 for TIFF and .npy, 16 for PNG, and 8 for the others.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torch, torchbilevel as tb
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     write_image(f"{folder}/ramp.png", torch.tensor([[-1.0, 0.2, 1.0]]), bits=8)
-        ...     read_image(f"{folder}/ramp.png")
+        ...     tb.write_image(f"{folder}/ramp.png", torch.tensor([[-1.0, 0.2, 1.0]]), bits=8)
+        ...     tb.read_image(f"{folder}/ramp.png")
         tensor([[[0.0000, 0.2000, 1.0000]]])
     """
     planes = _floats(image)
@@ -147,11 +147,11 @@ def write_stack(
         axes: those with which ``like`` was read, if any.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torch, torchbilevel as tb
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     write_stack(original := f"{folder}/head.nii.gz", torch.ones(1, 1, 5, 8, 8))
-        ...     write_stack(f"{folder}/half.nii.gz", read_stack(original) / 2, like=original)
-        ...     read_stack(f"{folder}/half.nii.gz").mean()
+        ...     tb.write_stack(original := f"{folder}/head.nii.gz", torch.ones(1, 1, 5, 8, 8))
+        ...     tb.write_stack(f"{folder}/half.nii.gz", tb.read_stack(original) / 2, like=original)
+        ...     tb.read_stack(f"{folder}/half.nii.gz").mean()
         tensor(0.5000)
     """
     values = _floats(stack)

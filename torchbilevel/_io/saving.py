@@ -62,11 +62,10 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         path: the file. Missing folders are made.
 
     Example:
-        >>> import tempfile
-        >>> from torchbilevel import TVDenoising
+        >>> import tempfile, torchbilevel as tb
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save(TVDenoising(weight=0.25), f"{folder}/tv.safetensors")
-        ...     load(f"{folder}/tv.safetensors").weight.item()
+        ...     tb.save(tb.TVDenoising(weight=0.25), f"{folder}/tv.safetensors")
+        ...     tb.load(f"{folder}/tv.safetensors").weight.item()
         0.25
     """
     if not isinstance(model, nn.Module):
@@ -107,11 +106,11 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
             untouched, and :class:`InputError` names the first difference.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torch, torchbilevel as tb
         >>> mine = torch.nn.Linear(2, 1)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save(mine, f"{folder}/mine.safetensors")
-        ...     again = load(f"{folder}/mine.safetensors", into=torch.nn.Linear(2, 1))
+        ...     tb.save(mine, f"{folder}/mine.safetensors")
+        ...     again = tb.load(f"{folder}/mine.safetensors", into=torch.nn.Linear(2, 1))
         >>> torch.equal(again.weight, mine.weight)
         True
     """
@@ -124,6 +123,11 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
         tensors = {key: torch.view_as_complex(x) if roles[key]["complex"] else x for key, x in stored.items()}
         if into is None and contents["standalone"]:
             return _rebuild(modules, tensors, roles)
+    except _UnknownClass as error:
+        raise FileFormatError(
+            f"{path} holds the unknown class {error}. It is from a newer release, or from a module that has not been "
+            "imported, or the file is damaged"
+        ) from None
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise FileFormatError(f"{path} is damaged, or from a newer release ({error!r})") from error
     if into is None:
@@ -182,9 +186,19 @@ def _is_built_in(model: nn.Module) -> bool:
     return "" in modules and not _mismatch(_construct("", modules, state), modules, state)
 
 
+class _UnknownClass(Exception):
+    pass
+
+
+def _recipe(entry: dict[str, Any]) -> _Recipe:
+    if entry["type"] not in STORABLE:
+        raise _UnknownClass(entry["type"])
+    return STORABLE[entry["type"]]
+
+
 def _arguments(entry: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: STORABLE[x["type"]].type(**_arguments(x)) if isinstance(x, dict) else x
+        name: _recipe(x).type(**_arguments(x)) if isinstance(x, dict) else x
         for name, x in entry.items()
         if name != "type"
     }
@@ -200,7 +214,7 @@ def _construct(path: str, modules: dict[str, Any], tensors: dict[str, Tensor]) -
         x = tensors[name]
         return torch.full(x.shape, 1 / max(1, x.numel()), dtype=x.dtype if x.is_complex() else None)
 
-    recipe, prefix = STORABLE[modules[path]["type"]], f"{path}." if path else ""
+    recipe, prefix = _recipe(modules[path]), f"{path}." if path else ""
     arguments = _arguments(modules[path])
     for name in recipe.parts:
         if prefix + name in modules:

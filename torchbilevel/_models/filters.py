@@ -34,7 +34,7 @@ _MOST_EXPONENT = 15.0
 
 
 def _squares(x: Tensor) -> Tensor:
-    """``(B, 2, couples, pixels)``: the squared length of each even filter's response and its odd partner's."""
+    """``(B, 2, pairs, pixels)``: the squared length of each even filter's response and its odd partner's."""
     even, odd = x.unflatten(2, (2, -1)).unbind(2)
     return torch.addcmul(even * even, odd, odd)
 
@@ -82,9 +82,9 @@ def _gabor_taps(count: int, channels: int, size: int) -> Tensor:
 
 @storable("FilterBank", settings=("filters", "size", "channels", "convex"))
 class FilterBank(Regularizer):
-    """``Σᵢ Σ ψᵢ(|kᵢ ⋆ u|)``: couples kᵢ of zero-mean filters, and potentials ψᵢ of their responses' length.
+    """``Σᵢ Σ ψᵢ(|kᵢ ⋆ u|)``: pairs kᵢ of zero-mean filters, and potentials ψᵢ of their responses' length.
 
-    Filters and potentials are learned. A couple is an even and an odd filter, like a cosine and a sine, so that
+    Filters and potentials are learned. A pair is an even and an odd filter, like a cosine and a sine, so that
     its length measures an edge or a texture whatever its phase.
 
     Whatever the parameters, the energy is not negative, and its curvature lies in [0, 90]. With
@@ -95,13 +95,14 @@ class FilterBank(Regularizer):
     instead, to ``weight² R(u / weight)``, so that the bounds hold. It starts at 1, which suits images in [0, 1].
 
     Args:
-        filters: a multiple of 4: couples, and their mirror images.
+        filters: a multiple of 4: pairs, and their mirror images.
         size: the side of a filter, odd.
         channels: of the images.
         convex: ``False`` makes it weakly convex, which denoises better.
 
     Example:
-        >>> FilterBank(8, 5, channels=3).kernels().shape
+        >>> import torchbilevel as tb
+        >>> tb.FilterBank(8, 5, channels=3).kernels().shape
         torch.Size([8, 3, 5, 5])
     """
 

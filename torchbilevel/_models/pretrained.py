@@ -19,7 +19,7 @@ def pretrained(noise: float | Tensor = 25 / 255, channels: int = 1) -> FieldOfEx
     """A regulariser learned from photographs: ``weight · noise² · ρ(u / noise)``, frozen but for ``weight``.
 
     ρ sums robust costs of filter responses at two scales. It is smooth and not convex, and its curvature is bounded.
-    The weight starts at 1, which suits denoising. Behind an operator, refit it, and keep ``noise`` at a tenth of the
+    The weight starts at 1, which suits denoising. With an operator, refit it, and keep ``noise`` at a tenth of the
     image's range or more. ``requires_grad_()`` unfreezes the rest.
 
     Args:
@@ -27,9 +27,9 @@ def pretrained(noise: float | Tensor = 25 / 255, channels: int = 1) -> FieldOfEx
         channels: 1 for grey, or 3 for RGB.
 
     Example:
-        >>> from torchbilevel import VariationalModel
+        >>> import torch, torchbilevel as tb
         >>> noisy = 500 + 20 * torch.randn(32, 32)
-        >>> bool(VariationalModel(pretrained(noise=20))(noisy, tolerance=1e-4).std() < 5)
+        >>> bool(tb.VariationalModel(tb.pretrained(noise=20))(noisy, tolerance=1e-4).std() < 5)
         True
     """
     level = noise.item() if isinstance(noise, Tensor) and noise.numel() == 1 else noise

@@ -64,9 +64,9 @@ def estimate_noise(measured: Tensor) -> Noise:
         measured: ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)``, at least 8 pixels a side.
 
     Example:
-        >>> import torch
+        >>> import torch, torchbilevel as tb
         >>> ramp = torch.linspace(5, 200, 256).expand(256, 256)
-        >>> noise = estimate_noise(100 + 2 * torch.poisson(ramp))
+        >>> noise = tb.estimate_noise(100 + 2 * torch.poisson(ramp))
         >>> round(noise.std(torch.tensor(300.0)).item())  # 100 photons of 2 units each
         20
     """

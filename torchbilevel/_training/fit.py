@@ -77,7 +77,7 @@ def fit(
         loss: ``loss(restored, clean)``, a scalar; by default half the sum of squared errors. It sees two tensors
             as the one batch that they are, and other data one image at a time, whose losses are added.
         objective: ``SURE()`` or ``HeldOut()``, which need no clean image. Without one, they are the defaults for
-            denoising and behind an operator.
+            denoising and for a model with an operator.
         penalties: an outer regulariser for a parameter, by name, in place of the model's own.
         tolerance: the relative accuracy of the parameters, roughly.
         max_steps: by default 10,000 epochs, or 2,000 steps of a stream; no limit if ``max_seconds`` is given.
@@ -85,7 +85,7 @@ def fit(
         batch_size: samples in each outer step; by default all of them, or a DataLoader's batch size.
         patch_size: train on a stream of fresh square patches, for as long as the limits say.
         memory: bytes, for each process, of images and their warm state. Data that needs more is streamed.
-        validation: more data, whose loss is recorded at steps that double, and at the end.
+        validation: more data, whose loss is recorded at doubling intervals, and at the end.
         callbacks: called with each step's ``Record``; returning ``True`` ends the fit.
         progress: show a bar on stderr.
         compile: compile the whole step; by default only where that saves time.

@@ -53,15 +53,15 @@ def _is_noiseless(problem: BoundProblem, known: Tensor | None) -> bool:
 
 @dataclass(frozen=True)
 class HeldOut(Objective):
-    """Learn behind a known operator without clean images, by predicting measurements that were held out.
+    """Learn with a known operator and no clean images, by predicting measurements that were held out.
 
     A random set H of the measured values is taken out of the data term, ``u`` is restored from the rest, and the loss
     is ``½ Σ_H |Au - z|² / fraction``. The noise need not be known, but must be independent from pixel to pixel. In
-    k-space each term is weighted by its distance from the centre. :func:`fit` uses this objective behind an operator
-    when it is given no clean images. An energy of your own needs a ``split``, or a squared data term. A blurred
-    or masked image without measurable noise gives a warning.
+    k-space each term is weighted by its distance from the centre. :func:`fit` uses this objective for a model with
+    an operator when it is given no clean images. An energy of your own needs a ``split``, or a squared data term.
+    A blurred or masked image without measurable noise gives a warning.
 
-    Behind a mask, held-out pixels stand only for the missing ones. The known ones are scored by :class:`SURE`.
+    With a mask, held-out pixels stand only for the missing ones. The known ones are scored by :class:`SURE`.
 
     Args:
         fraction: the share of the measured values that is held out, at most 0.5.

@@ -78,7 +78,7 @@ class SURE(Objective):
         # Of any other bare energy, the user knows best.
         if z.is_complex() or not same_shape or ((stated or is_squared(problem)) and not denoises(problem)):
             raise InputError(
-                "SURE scores a restoration against the measurement itself, so it is only for denoising. Behind an "
+                "SURE scores a restoration against the measurement itself, so it is only for denoising. With an "
                 "operator, use objective=HeldOut()"
             )
         noise = (

@@ -71,7 +71,7 @@ class Levels(NamedTuple):
         """What was found of the scene, in words."""
         found = {
             "it has no detail as fine as a pixel": self.grain,
-            "it has detail as fine as a pixel, unless the PSF is too wide": not self.grain,
+            "it has detail as fine as a pixel, or else the PSF is too wide": not self.grain,
             "it ends at the frame": "dark" in self.boundaries,
             "it wraps around": "periodic" in self.boundaries,
         }

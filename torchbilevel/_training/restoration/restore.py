@@ -35,7 +35,7 @@ def restore(
     """Restore images or volumes from the measurement alone, and return them in its units.
 
     To denoise, it estimates the noise, makes its variance constant, and learns the weight of the pretrained regulariser
-    by :class:`SURE`. Behind an operator it learns the weight by :class:`HeldOut`. A blurred volume, or a blurred image
+    by :class:`SURE`. With an operator it learns the weight by :class:`HeldOut`. A blurred volume, or a blurred image
     of photons on a dark ground, gets Poisson's likelihood and stays above its background; its weight is the one that
     best predicts held-out photons. Large data is learned on a sample, and restored in tiles. An image without
     measurable noise gets a warning, and comes back as it is.
@@ -52,9 +52,9 @@ def restore(
         progress: show bars on stderr.
 
     Example:
-        >>> import torch
+        >>> import torch, torchbilevel as tb
         >>> clean = torch.linspace(500, 900, 32).expand(32, 32)
-        >>> bool((restore(clean + 20 * torch.randn(32, 32)) - clean).std() < 10)
+        >>> bool((tb.restore(clean + 20 * torch.randn(32, 32)) - clean).std() < 10)
         True
     """
     if operator is not None:
