@@ -29,9 +29,8 @@ class PatchStream(Pool):
     # Counting patches after 20 steps instead of 30 cost a convex FilterBank a tenth of a decibel.
     SETTLING = 48
     #: What limits a model of many parameters is the number of patches that it sees, so it keeps them less long.
+    #: That gains a small FilterBank 0.03 dB.
     SHORT_LIFETIME = 64
-    #: Beyond so many steps, the gradient's noise and not the distance to go is what limits a run.
-    LONG_RUN = 2000
 
     def __init__(self, draw: Callable[[int], Group], size: float) -> None:
         self.draw, self.size, groups = draw, size, list(map(draw, range(self.GROUPS)))
@@ -46,9 +45,8 @@ class PatchStream(Pool):
         return self.groups
 
     def share(self, steps: int, progress: float) -> float:
-        """The gradient is noisy, so the steps fade out along a half cosine, and shrink in a long run."""
-        fading = math.cos(math.pi / 2 * min(progress, 1)) ** 2
-        return 0 if steps < self.SETTLING else fading * math.sqrt(self.LONG_RUN / max(steps, self.LONG_RUN))
+        """The gradient is noisy, so the steps fade out along a half cosine."""
+        return 0 if steps < self.SETTLING else math.cos(math.pi / 2 * min(progress, 1)) ** 2
 
     def total(self, groups: Sequence[Group], sums: Sequence[Tensor], alpha: Tensor) -> Tensor:
         settled = [x for group, x in zip(groups, sums, strict=True) if group.age > self.SETTLING] or sums
@@ -59,7 +57,7 @@ class PatchStream(Pool):
 class WarmStream(PatchStream):
     """Fresh groups start close to their solutions, so they count at once. Each step has a new one."""
 
-    PATCHES, GROUPS, LIFETIME, SETTLING, LONG_RUN = 4, 1, 1, 0, 250
+    PATCHES, GROUPS, LIFETIME, SETTLING = 4, 1, 1, 0
     #: A group pulls for a sixteenth as many steps as one that has to settle, so each is longer.
     PULL = 6
 
