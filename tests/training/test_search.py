@@ -197,6 +197,9 @@ LINES = {
         1 / (1 + math.exp(x + 16)) - 0.3 * math.exp(-((x + 14) ** 2) / 2)
     ),
     "a valley behind a hill": lambda x: 0.3 - 0.3 * math.exp(-4 * x**2) - 0.6 * math.exp(-((x - 2.7) ** 2)),
+    "a valley far up, where the first step is level": lambda x: (
+        0.15 * math.tanh(0.2 * (x - 0.4) ** 2) - 0.35 * math.exp(-((x - 6) ** 2) / 2)
+    ),
     "a saw": saw,
 }
 
@@ -295,10 +298,10 @@ def test_a_slow_solve_is_awaited():
 
 
 @pytest.mark.parametrize("slow", [0, 1000])
-def test_a_lead_that_proves_false_is_not_kept(slow, monkeypatch):
+def test_a_better_point_that_proves_false_is_not_kept(slow, monkeypatch):
     data, usual, model = noisy_pair(16), tb.TVDenoising(smoothing=0.02), tb.TVDenoising(smoothing=0.02)
     tb.fit(usual, data)
-    monkeypatch.setattr(probes, "_SLOW", slow)
+    monkeypatch.setattr(probes, "_SLOW_EPOCHS", slow)
     monkeypatch.setattr(probes.Probes, "_warm", lambda self, alpha: -1.0)
     assert tb.fit(model, data).converged
     assert true_loss(model, *data) < 1.003 * true_loss(usual, *data)

@@ -66,11 +66,14 @@ class Probes:
         # The least loss so far, and its squared error.
         self._least = self.here.loss, error
         self.epochs = (loop.step - loop.began) // loop.pool.rounds
-        self.is_slow = self.epochs >= _SLOW_EPOCHS
         self.may_jump, self.tolerance = loop.scheme.step.traits.may_jump, tolerance
         self.most_cold_steps = _MOST_COLD_STEPS if self.may_jump or tolerance > SEARCH_TOLERANCE else math.inf
         self.best: Trial | None = None
         self.is_cut_short = False
+
+    @property
+    def is_slow(self) -> bool:
+        return self.epochs >= _SLOW_EPOCHS
 
     def excess(self, loss: float) -> float:
         """Over the loop's loss, as a share of the squared error where the loss has been least.

@@ -12,8 +12,9 @@ MARGIN = 0.01
 SMALL_RISE, LARGE_RISE = 2 * MARGIN, 0.5
 # The usual step; the widest gap that is trusted; and the reach on a plateau, which spans data in any unit.
 _STRIDE, _WIDE, _REACH = 0.8, 2.3, 24.0
-# How far from the best point a search looks for another valley: a factor of ten.
-_SPAN = 2.3
+# How far from the best point a search looks for another valley, by direction: down to a tenth, and up to a thousand
+# times. Solves are slow at small weights. At a large one, a nearly flat image can be the best again.
+_SPANS = {-1: 2.3, 1: 7.0}
 # The first step on a sawtooth; and how far from a jump a solve must be to get past it.
 _TOOTH, _CLEARANCE = 0.15, 0.015
 
@@ -51,10 +52,10 @@ class Line:
         for sign in self.signs:
             *inner, end = sorted((x for x in losses if sign * x >= 0), key=abs)
             slope = (losses[end] - losses[inner[-1]]) / min(abs(end - inner[-1]), 1) if inner else math.inf
-            is_level = abs(slope) < MARGIN / 2 and self._rise(end) < SMALL_RISE
-            is_done = (
-                is_level or self._rise(end) >= self.most_rise or (slope >= 0 and sign * (end - best) > _SPAN)
-            )
+            # The first step up may only have crossed the bottom of this valley.
+            is_level = abs(slope) < MARGIN / 2 and self._rise(end) < SMALL_RISE and len(inner) > (sign > 0)
+            is_far = slope >= 0 and sign * (end - best) > _SPANS[sign]
+            is_done = is_level or is_far or self._rise(end) >= self.most_rise
             if abs(end) < _REACH and (on_plateau or not is_done):
                 step = abs(end) + (_TOOTH if self.may_jump else _STRIDE)
                 steps.append(end + sign * (step if on_plateau else min(step, max(_STRIDE, abs(end) / 2))))
