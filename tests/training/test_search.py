@@ -222,7 +222,8 @@ def test_a_saw_is_searched_in_few_solves():
         assert min(line.losses.values()) < min(loss(x / 500) for x in range(-500, 500)) + 0.025
         return len(line.losses)
 
-    assert solves(saw) <= 8 and solves(lambda x: 0.7 * x + 2 * (x < 0.1)) <= 6
+    # In the second, no solve matches the descent's loss of zero, so one of the seven looks just past its edge.
+    assert solves(saw) <= 8 and solves(lambda x: 0.7 * x + 2 * (x < 0.1)) <= 7
 
 
 def test_a_tooth_is_found_between_a_level_stretch_and_a_far_higher_loss():
@@ -233,6 +234,16 @@ def test_a_tooth_is_found_between_a_level_stretch_and_a_far_higher_loss():
     for x in line.distances(closely=True):
         line.losses[x] = loss(x)
     assert min(line.losses.values()) < loss(0.101) + 0.023
+
+
+def test_the_descents_loss_is_found_again_between_its_jump_and_the_next():
+    def loss(x):
+        return 0.3 - 10 * x if x < 0.01 else 0.1 * x + 0.07 * (x > 0.04)
+
+    line = Line({0.0: loss(0)}, (1, -1), LARGE_RISE, may_jump=True)
+    for x in line.distances(closely=True):
+        line.losses[x] = loss(x)
+    assert min(line.losses.values()) < loss(0.01) + 0.023
 
 
 def test_a_close_search_looks_into_a_factor_of_eight_beside_its_best_point():

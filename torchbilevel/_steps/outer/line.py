@@ -71,6 +71,9 @@ class Line:
     def _closer(self) -> float | None:
         """Into the gap in which the loss could fall lowest, if it kept the slope that it has beyond that gap."""
         losses, lows = self.losses, []
+        # No solve has matched the descent, whose loss is zero here. It sat on the edge of a jump, so look just past it.
+        if self.may_jump and min(losses.values()) > SMALL_RISE and _CLEARANCE not in losses:
+            return _CLEARANCE
         for a, b in pairwise(sorted(losses)):
             # A descent sticks to the edge of a jump, which shows in a solve there that falls short of it.
             is_tooth = self.may_jump and (losses[b] < losses[a] or (a == 0 and losses[a] > SMALL_RISE))
