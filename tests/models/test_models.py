@@ -322,7 +322,7 @@ class Scaled(Lasso):
 
     def split(self, z):
         in_transform, in_potential, in_misfit = (
-            self.factor if self.part == x else 1.0 for x in ("transform", "potential", "misfit")
+            self.factor.abs() if self.part == x else 1.0 for x in ("transform", "potential", "misfit")
         )
 
         def square(factor):

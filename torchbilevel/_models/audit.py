@@ -1,7 +1,7 @@
 """A user's closed forms against autograd. A wrong one would converge, to the wrong answer."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbilevel._core.derivatives import differentiate, gradient_of, pull_back
 from torchbilevel._core.errors import InputError
 from torchbilevel._functionals.base import Functional
-from torchbilevel._functionals.split import Split, bind
+from torchbilevel._functionals.split import bind
 from torchbilevel._linear.maps import as_map
 from torchbilevel._linear.power import probe_like
 
@@ -58,10 +58,12 @@ def audit_closed_forms(model: Any, z: Tensor, names: Sequence[str]) -> None:
 
 
 @torch.enable_grad()
-def audit_fixed_parts(split: Split, initial: Callable[[], Tensor], z: Tensor) -> None:
+def audit_fixed_parts(model: Any, z: Tensor) -> None:
     """The primal-dual step has derivatives in the weights and the operator, but in no transform or potential."""
+    if (split := model.split(z)) is None:
+        return
     values = [
-        term.potential.field_value(as_map(term.transform).field(initial().detach()))
+        term.potential.field_value(as_map(term.transform).field(model.initial(z).detach()))
         for term in split.terms
         if _is_users(term.potential, "value") or _is_users(term.transform, "adjoint")
     ]

@@ -53,12 +53,8 @@ class BoundProblem:
             if has_closed_form(self.model, name)
         ]
         audit_closed_forms(self.model, self.measured, stated if audit else [])
-        if (
-            audit
-            and "split" in stated
-            and (split := self.model.split(z := self.measured.detach())) is not None
-        ):
-            audit_fixed_parts(split, self.initial, z)
+        if audit and "split" in stated:
+            audit_fixed_parts(self.model, self.measured.detach())
 
     def initial(self) -> Tensor:
         return self.model.initial(self.measured)
