@@ -222,8 +222,7 @@ def test_a_saw_is_searched_in_few_solves():
         assert min(line.losses.values()) < min(loss(x / 500) for x in range(-500, 500)) + 0.025
         return len(line.losses)
 
-    # In the second, no solve matches the descent's loss of zero, so one of the seven looks just past its edge.
-    assert solves(saw) <= 8 and solves(lambda x: 0.7 * x + 2 * (x < 0.1)) <= 7
+    assert solves(saw) <= 8 and solves(lambda x: 0.7 * x + 2 * (x < 0.1)) <= 6
 
 
 def test_a_tooth_is_found_between_a_level_stretch_and_a_far_higher_loss():

@@ -42,7 +42,8 @@ class Line:
     def distances(self, *, closely: bool) -> Iterator[float]:
         """The caller adds each one's loss before it asks for the next."""
         widest = 2 * _TOOTH if self.may_jump else _WIDE / (1 + closely)
-        for choose in (self._outwards, partial(self._across, widest), self._closer)[: 2 + closely]:
+        refinements = (self._closer, self._past_edge) if closely else ()
+        for choose in (self._outwards, partial(self._across, widest), *refinements):
             yield from iter(choose, None)
 
     def _outwards(self) -> float | None:
@@ -71,9 +72,6 @@ class Line:
     def _closer(self) -> float | None:
         """Into the gap in which the loss could fall lowest, if it kept the slope that it has beyond that gap."""
         losses, lows = self.losses, []
-        # No solve has matched the descent, whose loss is zero here. It sat on the edge of a jump, so look just past it.
-        if self.may_jump and min(losses.values()) > SMALL_RISE and _CLEARANCE not in losses:
-            return _CLEARANCE
         for a, b in pairwise(sorted(losses)):
             # A descent sticks to the edge of a jump, which shows in a solve there that falls short of it.
             is_tooth = self.may_jump and (losses[b] < losses[a] or (a == 0 and losses[a] > SMALL_RISE))
@@ -89,3 +87,9 @@ class Line:
                 lows.append((self._rise(end) - max(slopes) * width, (a + b) / 2))
         low, middle = min(lows, default=(math.inf, None))
         return middle if low < -SMALL_RISE else None
+
+    def _past_edge(self) -> float | None:
+        """The descent's loss is zero here. If the next solve up is low and still falls short, a jump lies between."""
+        above = min((x for x in self.losses if x > 0), default=0.0)
+        falls_short = self._rise(above) < SMALL_RISE < min(self.losses.values())
+        return _CLEARANCE if self.may_jump and above > _CLEARANCE and falls_short else None
