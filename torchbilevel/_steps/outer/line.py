@@ -1,7 +1,7 @@
 """Where a line search looks next. Distances are in log α, and losses are shares of the squared error."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -42,8 +42,8 @@ class Line:
     def distances(self, *, closely: bool) -> Iterator[float]:
         """The caller adds each one's loss before it asks for the next."""
         widest = 2 * _TOOTH if self.may_jump else _WIDE / (1 + closely)
-        refinements = (self._closer, self._past_edge) if closely else ()
-        for choose in (self._outwards, partial(self._across, widest), *refinements):
+        stages: list[Callable[[], float | None]] = [self._outwards, partial(self._across, widest)]
+        for choose in stages + [self._closer, self._past_edge] * closely:
             yield from iter(choose, None)
 
     def _outwards(self) -> float | None:
